@@ -1,0 +1,127 @@
+"""Argument checks. Values are checked when they are concrete, shapes always."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(
+    name: str,
+    value: Any,
+    should_be: str = "finite",
+    holds: Callable[[np.ndarray], Any] = np.isfinite,
+    *,
+    scalar: bool = True,
+) -> Any:
+    """Returns a real setting as a float or a float64 NumPy array, which starts no backend."""
+    if is_traced(value):
+        array = jnp.asarray(value, float)
+    else:
+        array = _numeric(name, value).astype(np.float64)  # type: ignore[assignment]
+        if not np.all(np.isfinite(array) & holds(np.asarray(array))):
+            raise ValueError(f"{name} must be {should_be}, got {value}")
+    if scalar and array.ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    return array if array.ndim or is_traced(array) else float(array)
+
+
+def positive(name: str, value: Any) -> Any:
+    return real(name, value, "positive and finite", lambda v: v > 0)
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return real(name, value, "finite and at least 0", lambda v: v >= 0)
+
+
+def fraction(name: str, value: Any, *, scalar: bool = True) -> Any:
+    return real(name, value, "in (0, 1]", lambda v: (v > 0) & (v <= 1), scalar=scalar)
+
+
+def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < least or (most is not None and int(value) > most):
+        limits = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {limits}, got {value}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, public_name: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an instance of a {public_name} subclass, got {value!r}")
+
+
+def floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> jax.Array:
+    """Returns data in JAX's default float type, refusing text and a wrong shape."""
+    if not isinstance(value, jax.Array) and not is_traced(value):
+        with np.errstate(over="ignore"):  # too large for float32 reads as infinite
+            value = _numeric(name, value).astype(jnp.result_type(float))
+    array = jnp.asarray(value, float)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array
+
+
+def arrays(name: str, tree: Any) -> Any:
+    """Returns a pytree of data with array leaves. A list of numbers counts as one array."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            isinstance(item, numbers.Number) or is_numbers(item) for item in node
+        )
+
+    def convert(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) or is_traced(leaf) else _numeric(name, leaf)
+
+    if tree is None:
+        raise TypeError(f"{name} must be numeric, got None")
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+def num_rows(**named: Any) -> int:
+    """Returns the length of the leading axis that all leaves of all the named pytrees share."""
+    lengths = []
+    for name, tree in named.items():
+        for leaf in jax.tree.leaves(tree):
+            if not np.ndim(leaf):
+                raise ValueError(f"{name} must have one entry per row, got a scalar")
+            lengths.append((name, np.shape(leaf)[0]))
+    if len({length for _, length in lengths}) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths)
+        raise ValueError(f"lengths differ: {found} rows")
+    return lengths[0][1]
+
+
+def refuse_unless(valid: Any, name: str, should_be: str) -> None:
+    """Raises if a concrete flag, or any of one flag per row, is false. Tracers pass."""
+    if is_traced(valid) or np.all(valid := np.asarray(valid)):
+        return
+    where = f"; row {np.flatnonzero(~valid)[0]} is not" if valid.ndim else ""
+    raise ValueError(f"{name} must be {should_be}{where}")
+
+
+def _numeric(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and array.ndim:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must be real numbers, got {type(value).__name__} ({array.dtype})")
+    return array

@@ -1,0 +1,64 @@
+"""The frozen pytree class that every description derives from."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+_Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
+
+
+def static(**kwargs: Any) -> Any:
+    """Declares a field that sets a shape or picks code. Changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Struct:
+    """A frozen dataclass that is also a pytree.
+
+    Annotated fields are children, except those declared with `static` and those given a string.
+    `__post_init__` runs when a user constructs the object and never when JAX rebuilds it, so it
+    may validate freely.
+
+    Example:
+        >>> import jax, jboost
+        >>> class Window(jboost.Struct):
+        ...     decay: float
+        ...     size: int = jboost.static(default=8)
+        >>> jax.tree.leaves(Window(0.5).replace(decay=0.9))
+        [0.9]
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        # `register_dataclass` gives classes with the same fields equal treedefs, and the jit cache
+        # then runs one class's code for the other.
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Returns a copy with some fields changed, validated like a new object."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _set(self, **values: Any) -> None:
+        """Stores tidied field values. For `__post_init__` only."""
+        self.__dict__.update(values)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], _Layout]:
+        children, statics = [], []
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if field.metadata.get("static") or isinstance(value, str):
+                statics.append((field.name, value))
+            else:
+                children.append((jax.tree_util.GetAttrKey(field.name), value))
+        return children, (tuple(key.name for key, _ in children), tuple(statics))
+
+    @classmethod
+    def _unflatten(cls, layout: _Layout, children: Iterable[Any]) -> Self:
+        names, statics = layout
+        self = object.__new__(cls)
+        self._set(**dict(zip(names, children, strict=True)), **dict(statics))
+        return self

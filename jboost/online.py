@@ -1,0 +1,193 @@
+"""Algorithm 1 (BoOCO): boosting for online convex optimisation."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks, _memory
+from jboost._mixing import Mixer, check_step_sizes
+from jboost._struct import Struct, static
+from jboost.extension._settings import check_delta, check_kappa, extend_for_round
+from jboost.learners import RandomTrees, WeakLearner
+from jboost.learners._protocol import Feedback, Stack, stacked
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+
+
+class OnlineState(Struct):
+    """All that an `OnlineBooster` has learnt. Its fields are not part of the interface."""
+
+    learners: Stack
+    context_shape: tuple[int, ...] = static()
+
+
+class OnlineInfo(NamedTuple):
+    """What happened in a round."""
+
+    action: jax.Array
+    """The action, chosen before the target was seen."""
+    loss: jax.Array
+    """Its loss, unweighted. 0 in a skipped round."""
+    skipped: jax.Array
+    """Whether a bad target or weight left the state as it was."""
+
+
+class OnlineBooster(Struct):
+    """Boosts N weak learners of linear losses into a learner of any convex loss.
+
+    Each round, with μ the centre of the set K and f̂ the extension of the round's loss:
+
+        x⁰ = μ
+        xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ(context) − μ)/γ)    for i = 1 … N
+        play the projection of x^N onto K
+        pass the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x to Wⁱ            for i = 1 … N
+
+    Attributes:
+        decision_set: The set K. Its centre has the shape of an action.
+        loss: The convex loss, called as `loss(action, target)`.
+        learner: The weak learner W.
+        num_learners: N. Time and memory are linear in it.
+        gamma: The edge γ in (0, 1] that the learner is assumed to have.
+        step_sizes: `"harmonic"` for ηᵢ = 2/(i + 1), `"theorem"` for min(2/i, 1), a constant, or
+            an array of N.
+        delta: The smoothing δ. `None` derives a narrow one each round, and `"theorem"` gives
+            D/(Gγ√N).
+        kappa: The distance penalty κ. `None` derives each round one that makes projection
+            harmless, and `"theorem"` gives the gradient bound G.
+
+    Example:
+        >>> import jax, jboost
+        >>> from jboost import losses, sets
+        >>> booster = jboost.OnlineBooster(sets.Box(0.0, 4.0), losses.Squared(), num_learners=10)
+        >>> state = booster.init(jax.random.key(0), [0.5, 7.0])
+        >>> state, info = booster.update(state, [0.5, 7.0], 3.0)
+        >>> float(info.action), float(info.loss)
+        (2.0, 1.0)
+        >>> bool(booster.predict(state, [0.5, 7.0]) > 2.0)
+        True
+    """
+
+    decision_set: ConvexSet
+    loss: Loss
+    learner: WeakLearner = dataclasses.field(default_factory=RandomTrees)
+    num_learners: int = static(default=1000)
+    gamma: Any = 0.1
+    step_sizes: Any = "harmonic"
+    delta: Any = None
+    kappa: Any = None
+
+    def __post_init__(self) -> None:
+        _checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
+        _checks.instance("loss", self.loss, Loss, "jboost.losses.Loss")
+        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        self._set(
+            num_learners=_checks.integer("num_learners", self.num_learners),
+            gamma=_checks.fraction("gamma", self.gamma),
+            step_sizes=check_step_sizes(self.step_sizes, self.num_learners),
+            delta=check_delta(self.delta),
+            kappa=check_kappa(self.kappa),
+        )
+
+    def init(self, key: jax.Array, context: Any) -> OnlineState:
+        """Returns the state before any round. `context` is an example that gives the shape only."""
+        context = jnp.zeros_like(_checks.floats("context", context))
+        if not context.size:
+            raise ValueError(f"context must have at least one feature, got shape {context.shape}")
+        _memory.check_fits(
+            lambda: self._init(key, context), "lower num_learners or choose a smaller learner"
+        )
+        return self._init(key, context)
+
+    def predict(self, state: OnlineState, context: Any) -> jax.Array:
+        """Returns the action for one context. It is always in the set."""
+        return self._predict(state, _checks.floats("context", context, state.context_shape))
+
+    def update(
+        self, state: OnlineState, context: Any, target: Any, weight: Any = 1.0
+    ) -> tuple[OnlineState, OnlineInfo]:
+        """Plays one round and learns from it. A weight of 0 leaves the state as it was.
+
+        A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
+        round is skipped and `info.skipped` says so.
+        """
+        context = _checks.floats("context", context, state.context_shape)
+        target = _checks.arrays("target", target)
+        weight = _checks.floats("weight", weight, ())
+        state, info = self._update(state, context, target, weight)
+        self._refuse_skipped(info.skipped, weight)
+        return state, info
+
+    def update_batch(
+        self, state: OnlineState, contexts: Any, targets: Any, weights: Any = None
+    ) -> tuple[OnlineState, OnlineInfo]:
+        """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
+        contexts = _checks.floats("contexts", contexts)
+        targets = _checks.arrays("targets", targets)
+        rows = _checks.num_rows(contexts=contexts, targets=targets)
+        contexts = _checks.floats("contexts", contexts, (rows, *state.context_shape))
+        weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
+        state, info = self._update_batch(state, contexts, targets, weights)
+        self._refuse_skipped(info.skipped, weights)
+        return state, info
+
+    @property
+    def _mixer(self) -> Mixer:
+        return Mixer(self.decision_set, self.gamma, self.step_sizes, self.num_learners)
+
+    @jax.jit
+    def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
+        stack = stacked(self.learner)._init_stack(key, context, self._mixer)
+        return OnlineState(stack, context.shape)
+
+    def _mix(self, state: OnlineState, context: jax.Array) -> jax.Array:
+        """x⁰ … x^N."""
+        weak_actions = stacked(self.learner)._predict_stack(state.learners, context, self._mixer)
+        return self._mixer.prefixes(weak_actions)
+
+    @jax.jit
+    def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
+        return self.decision_set.project(self._mix(state, context)[-1])
+
+    def _play(
+        self, state: OnlineState, context: jax.Array, target: Any, weight: jax.Array
+    ) -> tuple[Feedback, OnlineInfo]:
+        """A round up to the point where the learners are told their linear losses."""
+        mixes = self._mix(state, context)
+        action = self.decision_set.project(mixes[-1])
+
+        target, valid = self.loss._screen(target, action.shape)
+        extended = extend_for_round(self.loss, target, self._mixer, self.delta, self.kappa)
+        gradients = jax.vmap(extended.gradient, (0, None))(mixes[:-1], target)
+        loss = self.loss(action, target)
+
+        valid &= _is_weight(weight) & jnp.isfinite(jnp.sum(gradients))
+        feedback = Feedback(jnp.where(valid, gradients, 0), mixes[:-1], jnp.where(valid, weight, 0))
+        return feedback, OnlineInfo(action, jnp.where(valid, loss, 0), ~valid)
+
+    @jax.jit
+    def _update(
+        self, state: OnlineState, context: jax.Array, target: Any, weight: jax.Array
+    ) -> tuple[OnlineState, OnlineInfo]:
+        feedback, info = self._play(state, context, target, weight)
+        stack = stacked(self.learner)._update_stack(state.learners, context, feedback, self._mixer)
+        return state.replace(learners=stack), info
+
+    @jax.jit
+    def _update_batch(
+        self, state: OnlineState, contexts: jax.Array, targets: Any, weights: jax.Array
+    ) -> tuple[OnlineState, OnlineInfo]:
+        feedback, info = jax.vmap(self._play, (None, 0, 0, 0))(state, contexts, targets, weights)
+        learner = stacked(self.learner)
+        stack = learner._update_stack_batch(state.learners, contexts, feedback, self._mixer)
+        return state.replace(learners=stack), info
+
+    def _refuse_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+        if not _checks.is_traced(skipped) and jax.device_get(skipped).any():
+            _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
+            _checks.refuse_unless(~skipped, "target", self.loss._target_rule)
+
+
+def _is_weight(weight: jax.Array) -> jax.Array:
+    return jnp.isfinite(weight) & (weight >= 0)
