@@ -1,0 +1,27 @@
+"""Lengths and directions that neither overflow nor have a NaN derivative at 0."""
+
+import jax
+import jax.numpy as jnp
+
+
+def polar(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The Euclidean length of an array of any shape, and its direction, which is 0 at 0."""
+    if vector.size == 1:
+        direction = jnp.sign(vector)
+        return jnp.sum(vector * direction), direction
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(vector)))
+    # The CPU divides by multiplying with the reciprocal, which must not be flushed to 0.
+    tiny = jnp.finfo(vector.dtype).tiny
+    scale = jnp.clip(largest, tiny, 0.5 / tiny)
+    is_zero = largest < tiny
+    scaled = jnp.where(is_zero, 0, vector / scale)
+    length = jnp.sqrt(jnp.where(is_zero, 1, jnp.sum(scaled**2)))
+    return jnp.where(is_zero, 0, scale * length), scaled / length
+
+
+def norm(vector: jax.Array) -> jax.Array:
+    return polar(vector)[0]
+
+
+def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.sum(left * right)

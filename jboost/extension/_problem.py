@@ -1,0 +1,95 @@
+"""The minimisation inside the extension, and its closed forms.
+
+    f̂(x) = min over p of f(p) + κ·dist(p, K) + ‖x − p‖²/(2δ)
+
+Every method solves for the gradient s = (x − p)/δ, as the loss's part u plus the penalty's part v.
+Solving for p and subtracting would cancel when δ is small.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost._vectors import dot, norm, polar
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+
+
+class Solution(NamedTuple):
+    value: jax.Array
+    gradient: jax.Array
+    residual: jax.Array
+    iterations: jax.Array
+
+
+class Problem(NamedTuple):
+    x: jax.Array
+    target: Any
+    loss: Loss
+    decision_set: ConvexSet
+    delta: jax.Array
+    kappa: jax.Array
+
+    def point(self, gradient: jax.Array) -> jax.Array:
+        return self.x - self.delta * gradient
+
+    def outside(self, point: jax.Array) -> jax.Array:
+        return point - self.decision_set.project(point)
+
+    def pull(self, u: jax.Array, damping: Any = 1.0) -> jax.Array:
+        """v, given u: the gradient at x − δu of the envelope of (κ/damping)·dist."""
+        outside, limit = self.outside(self.point(u)), self.kappa / damping
+        if outside.size == 1:
+            return jnp.clip(outside * (1 / self.delta), -limit, limit)
+        length, direction = polar(outside)
+        return jnp.where(length < self.delta * limit, outside / self.delta, limit * direction)
+
+    def descend(self, gradient: jax.Array, curvature: Any) -> jax.Array:
+        """s after a proximal gradient step, exact if f's Hessian is curvature·I."""
+        damping = 1 + self.delta * curvature
+        slope = self.loss._gradient(self.point(gradient), self.target)
+        u = (slope + self.delta * curvature * gradient) * (1 / damping)
+        return u + self.pull(u, damping)
+
+    def prox_gradient(self, v: Any) -> jax.Array:
+        """u, given v: the gradient at x − δv of the envelope of f."""
+        return self.loss._prox_gradient(self.point(v), self.target, self.delta)
+
+    def value(self, gradient: jax.Array, u: jax.Array | None = None) -> jax.Array:
+        """f̂(x), given s and, if f has a kink there, u."""
+        point = self.point(gradient)
+        u = self.loss._gradient(point, self.target) if u is None else u
+        # Equal to dist(p, K), but smooth when p is on the boundary.
+        distance = jnp.maximum(norm(self.outside(self.point(u))) - self.delta * self.kappa, 0)
+        return self.objective(gradient, distance)
+
+    def objective(self, gradient: jax.Array, distance: Any) -> jax.Array:
+        loss = self.loss._scalar(self.point(gradient), self.target)
+        return loss + self.kappa * distance + self.delta * dot(gradient, gradient) / 2
+
+
+def solve_quadratic(problem: Problem) -> Solution:
+    """A linear or squared loss, on any set."""
+    gradient = problem.descend(jnp.zeros_like(problem.x), problem.loss._curvature)
+    return _exact(problem.value(gradient), gradient)
+
+
+def solve_unpenalised(problem: Problem) -> Solution:
+    """A loss with a prox, when κ is 0."""
+    gradient = problem.prox_gradient(0.0)
+    return _exact(problem.objective(gradient, 0.0), gradient)
+
+
+def solve_on_interval(problem: Problem) -> Solution:
+    """A loss with a prox q, on [l, u]: p = clip(clip(q(x), l, u), q(x − δκ), q(x + δκ))."""
+    kappa, free = problem.kappa, problem.prox_gradient(0.0)
+    confined = free + problem.outside(problem.point(free)) / problem.delta
+    least, most = problem.prox_gradient(-kappa) - kappa, problem.prox_gradient(kappa) + kappa
+    gradient = jnp.where(confined > most, most, jnp.where(confined < least, least, confined))
+    distance = norm(problem.outside(problem.point(gradient)))
+    return _exact(problem.objective(gradient, distance), gradient)
+
+
+def _exact(value: jax.Array, gradient: jax.Array) -> Solution:
+    return Solution(value, gradient, jnp.zeros_like(value), jnp.int32(0))

@@ -1,0 +1,55 @@
+"""How a booster's `delta` and `kappa` settings become one round's extension."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost.extension._operator import Extension
+from jboost.losses import Loss
+
+if TYPE_CHECKING:
+    from jboost._mixing import Mixer
+
+# The default δ rounds a kink off over this fraction of the set's diameter.
+_NARROW = 1e-3
+
+
+def check_delta(value: Any) -> Any:
+    return _check("delta", value, _checks.positive)
+
+
+def check_kappa(value: Any) -> Any:
+    return _check("kappa", value, _checks.non_negative)
+
+
+def extend_for_round(loss: Loss, target: Any, mixer: "Mixer", delta: Any, kappa: Any) -> Extension:
+    """Returns the extension for one screened target, deriving the settings that are not numbers."""
+    decision_set = mixer.decision_set
+    if not (_is_number(delta) and _is_number(kappa)):
+        bound = loss.gradient_bound(target, decision_set)
+    if not _is_number(delta):
+        width = _NARROW if delta is None else 1 / (mixer.gamma * mixer.num_learners**0.5)
+        delta = width * _ratio(decision_set.diameter, bound)
+    if not _is_number(kappa):
+        kappa = loss._penalty(target, decision_set) if kappa is None else bound
+    return Extension(loss._continued(target, decision_set), decision_set, delta, kappa)
+
+
+def _ratio(diameter: Any, bound: Any) -> Any:
+    """D/G. If either is 0 there is nothing to learn, and any δ that can be divided by will do."""
+    ratio = jnp.where(diameter > 0, diameter, 1) / jnp.where(bound > 1e-18, bound, 1)
+    return jnp.maximum(ratio, 1e-30)
+
+
+def _is_number(value: Any) -> bool:
+    return value is not None and not isinstance(value, str)
+
+
+def _check(name: str, value: Any, check_number: Callable[[str, Any], Any]) -> Any:
+    if _is_number(value):
+        return check_number(name, value)
+    if value not in (None, "theorem"):
+        raise ValueError(f"{name} must be None, 'theorem' or a number, got {value!r}")
+    return value

@@ -1,0 +1,139 @@
+"""Losses of the error, action − target."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jboost import _checks
+from jboost._vectors import norm
+from jboost.losses._base import ArrayLoss, SeparableLoss
+from jboost.sets import ConvexSet
+
+
+class Squared(ArrayLoss):
+    """‖x − y‖², for a target y with the action's shape.
+
+    Example:
+        >>> from jboost import losses
+        >>> float(losses.Squared()([1.0, 2.0], [1.0, 5.0]))
+        9.0
+    """
+
+    _curvature: ClassVar[float] = 2.0
+    _quadratic: ClassVar[bool] = True
+
+    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+        action, target = self._pair(action, target)
+        return jnp.sum((action - target) ** 2)
+
+    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        return 2 * decision_set._reach(self._pair(decision_set.center, target)[1])
+
+    def _penalty(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        # Along an outward normal n at p the loss falls at 2(y − p)·n ≤ 2(y − Π(y))·n.
+        return 2 * norm(target - decision_set.project(target))
+
+
+class _TwoSlopes(SeparableLoss):
+    """Falls at one slope up to the target and rises at another after it."""
+
+    @property
+    def _slope_range(self) -> tuple[Any, Any]:
+        return -1.0, 1.0
+
+    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+        action, target = self._pair(action, target)
+        return jnp.sum(self._slopes(action, target) * (action - target))
+
+    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        below, above = self._slope_range
+        return jnp.asarray(jnp.maximum(-below, above), float) * decision_set.center.size**0.5
+
+    def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
+        below, above = self._slope_range
+        return jnp.where(action > target, above, jnp.where(action < target, below, 0 * action))
+
+    def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+        return jnp.clip((x - target) / delta, *self._slope_range)
+
+
+class Absolute(_TwoSlopes):
+    """‖x − y‖₁, for a target y with the action's shape. The best action is the median.
+
+    Example:
+        >>> from jboost import losses
+        >>> float(losses.Absolute()([1.0, 2.0], [2.0, 5.0]))
+        4.0
+    """
+
+
+class Pinball(_TwoSlopes):
+    """Σ max(q·(y − x), (1 − q)·(x − y)). The best action is the target's q-quantile.
+
+    Attributes:
+        quantile: q in (0, 1): one number, or an array with the action's shape.
+
+    Example:
+        >>> from jboost import losses
+        >>> float(losses.Pinball(0.75)(1.0, 5.0))
+        3.0
+    """
+
+    quantile: Any = 0.5
+
+    def __post_init__(self) -> None:
+        quantile = _checks.real(
+            "quantile", self.quantile, "in (0, 1)", lambda v: (v > 0) & (v < 1), scalar=False
+        )
+        self._set(quantile=quantile)
+
+    @property
+    def _slope_range(self) -> tuple[Any, Any]:
+        quantile = jnp.asarray(self.quantile, float)
+        return -quantile, 1 - quantile
+
+    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        below, above = self._slope_range
+        return norm(jnp.broadcast_to(jnp.maximum(-below, above), decision_set.center.shape))
+
+    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> jax.Array:
+        if jnp.shape(self.quantile) not in ((), action_shape):
+            raise ValueError(
+                f"quantile must be one number or have the action's shape {action_shape}, "
+                f"got {jnp.shape(self.quantile)}"
+            )
+        return super()._shaped(target, action_shape)
+
+
+class Huber(SeparableLoss):
+    """Σ e²/2 where the error e = x − y is within the width w, and w·(|e| − w/2) beyond it.
+
+    Attributes:
+        width: w, a positive number in the target's units.
+
+    Example:
+        >>> from jboost import losses
+        >>> float(losses.Huber(1.0)(0.0, 3.0))
+        2.5
+    """
+
+    width: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(width=_checks.positive("width", self.width))
+
+    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+        action, target = self._pair(action, target)
+        return jnp.sum(optax.losses.huber_loss(action, target, delta=self.width))
+
+    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        center, target = self._pair(decision_set.center, target)
+        return jnp.minimum(self.width * center.size**0.5, decision_set._reach(target))
+
+    def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
+        return jnp.clip(action - target, -self.width, self.width)
+
+    def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+        return jnp.clip((x - target) / (1 + delta), -self.width, self.width)

@@ -1,0 +1,83 @@
+"""Balls of the Euclidean and L1 norms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost._vectors import norm, polar
+from jboost.sets._base import ConvexSet
+from jboost.sets._thresholds import share_out
+
+
+class _Ball(ConvexSet):
+    center: Any
+    radius: Any
+
+    def __post_init__(self) -> None:
+        center = _checks.real("center", self.center, scalar=False)
+        if not np.size(center):
+            raise ValueError(f"center must not be empty, got shape {np.shape(center)}")
+        self._set(
+            center=center if _checks.is_traced(center) else np.asarray(center),
+            radius=_checks.non_negative("radius", self.radius),
+        )
+
+    @property
+    def diameter(self) -> jax.Array:
+        """Twice the radius."""
+        return 2 * jnp.asarray(self.radius, float)
+
+    def _reach(self, point: jax.Array) -> jax.Array:
+        return norm(point - self.center) + self.radius
+
+
+class L2Ball(_Ball):
+    """{x : ‖x − center‖₂ ≤ radius}.
+
+    Attributes:
+        center: An array with the shape of an action.
+        radius: A number, at least 0.
+
+    Example:
+        >>> from jboost import sets
+        >>> sets.L2Ball([0.0, 1.0], 2.0).project([0.0, 9.0]).tolist()
+        [0.0, 3.0]
+    """
+
+    def project(self, x: jax.Array) -> jax.Array:
+        x = self._point("x", x)
+        length, direction = polar(x - self.center)
+        return jnp.where(length < self.radius, x, self.radius * direction + self.center)
+
+    def minimize_linear(self, gradient: jax.Array) -> jax.Array:
+        return -self.radius * polar(self._point("gradient", gradient))[1] + self.center
+
+
+class L1Ball(_Ball):
+    """{x : ‖x − center‖₁ ≤ radius}.
+
+    Attributes:
+        center: An array with the shape of an action.
+        radius: A number, at least 0.
+
+    Example:
+        >>> from jboost import sets
+        >>> sets.L1Ball([0.0, 0.0], 1.0).project([1.5, -1.0]).tolist()
+        [0.75, -0.25]
+    """
+
+    def project(self, x: jax.Array) -> jax.Array:
+        x = self._point("x", x)
+        offset = x - self.center
+        sizes = share_out(jnp.abs(offset).ravel(), self.radius).reshape(x.shape)
+        inside = jnp.sum(jnp.abs(offset)) < self.radius
+        return jnp.where(inside, x, jnp.sign(offset) * sizes + self.center)
+
+    def minimize_linear(self, gradient: jax.Array) -> jax.Array:
+        gradient = self._point("gradient", gradient)
+        steepest = jnp.abs(gradient) == jnp.max(jnp.abs(gradient))
+        share = self.radius / jnp.sum(steepest, dtype=gradient.dtype)
+        return jnp.where(steepest, -share * jnp.sign(gradient), 0) + self.center

@@ -1,0 +1,76 @@
+"""What a decision set is."""
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost._struct import Struct
+from jboost._vectors import norm, polar
+
+
+class ConvexSet(Struct, abc.ABC):
+    """A closed, bounded, convex set. A subclass gives `project`, `center` and `diameter`.
+
+    Annotated fields are the set's settings, as in `jboost.Struct`.
+
+    Attributes:
+        center: A point well inside the set, as an array. Its shape is the shape of an action.
+        diameter: The largest Euclidean distance between two points of the set, or a bound on it.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jboost import sets
+        >>> class Diagonal(sets.ConvexSet):
+        ...     length: float
+        ...     def project(self, x):
+        ...         return jnp.full(2, jnp.clip(jnp.mean(x), 0, self.length))
+        ...     @property
+        ...     def center(self):
+        ...         return jnp.full(2, self.length / 2)
+        ...     @property
+        ...     def diameter(self):
+        ...         return self.length * 2**0.5
+        >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
+        [3.0, 3.0]
+    """
+
+    # Hidden at run time, so that a subclass may make either one a field or a property.
+    if TYPE_CHECKING:
+
+        @property
+        def center(self) -> Any: ...
+
+        @property
+        def diameter(self) -> Any: ...
+
+    @abc.abstractmethod
+    def project(self, x: jax.Array) -> jax.Array:
+        """Returns the point of the set nearest to one point `x` in Euclidean distance."""
+
+    def minimize_linear(self, gradient: jax.Array) -> jax.Array:
+        """Returns a point of the set that minimises gradient·x. Ties go towards the centre.
+
+        The built-in sets are exact. This default takes a few long projected gradient steps.
+        """
+        _, direction = polar(self._point("gradient", gradient))
+        # Longer steps would lose more to rounding than they gain.
+        step = self.diameter * float(jnp.finfo(direction.dtype).eps) ** (-1 / 3) * direction
+        start = jnp.asarray(self.center, float)
+        return jax.lax.fori_loop(0, 4, lambda _, x: self.project(x - step), start)
+
+    def _reach(self, point: jax.Array) -> jax.Array:
+        """A bound on the distance from `point` to any point of the set."""
+        return norm(point - self.project(point)) + self.diameter
+
+    def _corners(self) -> tuple[jax.Array, jax.Array] | None:
+        """The lower and upper bounds if the set is a box, as every set of one dimension is."""
+        center = jnp.asarray(self.center, float)
+        if center.size > 1:
+            return None
+        return self.project(center - self.diameter), self.project(center + self.diameter)
+
+    def _point(self, name: str, value: Any) -> jax.Array:
+        return _checks.floats(name, value, jnp.shape(self.center))

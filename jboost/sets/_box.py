@@ -1,0 +1,75 @@
+"""Intervals and their products."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost._vectors import norm
+from jboost.sets._base import ConvexSet
+
+
+class Box(ConvexSet):
+    """{x : lower ≤ x ≤ upper}.
+
+    Attributes:
+        lower: Finite lower bounds.
+        upper: Finite upper bounds. The two broadcast to the shape of an action, so two numbers
+            give scalar actions.
+
+    Example:
+        >>> from jboost import sets
+        >>> sets.Box(0.0, [1.0, 5.0]).project([3.0, 3.0]).tolist()
+        [1.0, 3.0]
+    """
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        lower = _checks.real("lower", self.lower, scalar=False)
+        upper = _checks.real("upper", self.upper, scalar=False)
+        try:
+            shape = np.broadcast_shapes(np.shape(lower), np.shape(upper))
+        except ValueError:
+            raise ValueError(
+                "lower and upper must broadcast to one shape, "
+                f"got {np.shape(lower)} and {np.shape(upper)}"
+            ) from None
+        if 0 in shape:
+            raise ValueError(f"lower and upper must not be empty, got shape {shape}")
+        if _checks.is_traced(lower, upper):
+            lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+        elif np.any(lower > upper):
+            raise ValueError(f"lower must be at most upper, got {self.lower} and {self.upper}")
+        elif shape:
+            lower, upper = np.full(shape, lower), np.full(shape, upper)
+        self._set(lower=lower, upper=upper)
+
+    @property
+    def center(self) -> jax.Array:
+        """The midpoint."""
+        lower, upper = self._corners()
+        return lower / 2 + upper / 2
+
+    @property
+    def diameter(self) -> jax.Array:
+        """‖upper − lower‖."""
+        lower, upper = self._corners()
+        return norm(upper - lower)
+
+    def project(self, x: jax.Array) -> jax.Array:
+        return jnp.clip(self._point("x", x), *self._corners())
+
+    def minimize_linear(self, gradient: jax.Array) -> jax.Array:
+        gradient, (lower, upper) = self._point("gradient", gradient), self._corners()
+        return jnp.where(gradient > 0, lower, jnp.where(gradient < 0, upper, self.center))
+
+    def _reach(self, point: jax.Array) -> jax.Array:
+        lower, upper = self._corners()
+        return norm(jnp.maximum(point - lower, upper - point))
+
+    def _corners(self) -> tuple[jax.Array, jax.Array]:
+        return jnp.asarray(self.lower, float), jnp.asarray(self.upper, float)
