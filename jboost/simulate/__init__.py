@@ -1,0 +1,7 @@
+"""Runs a grid of seeds × settings × streams in one compiled program."""
+
+from jboost.simulate._labelled import Band, Labelled
+from jboost.simulate._result import Simulation
+from jboost.simulate._simulate import SimulationInterrupted, simulate
+
+__all__ = ["Band", "Labelled", "Simulation", "SimulationInterrupted", "simulate"]

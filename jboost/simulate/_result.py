@@ -1,0 +1,103 @@
+"""What `simulate` returns, and regret."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboost import _checks
+from jboost.simulate._labelled import Labelled
+from jboost.simulate._plot import plot_band
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The results of `simulate`. Every array starts with the axes seed, each setting, and stream.
+
+    Attributes:
+        axes: Those axes' names and labels.
+        mean_loss: Each run's mean loss over the rows that were not skipped.
+        cumulative_loss: The total loss so far, along a further axis `"round"` whose labels count
+            the rows played.
+        comparator_loss: The same for each comparator, along `"comparator"` and `"round"`. `None`
+            if there were none.
+        num_skipped: How many rows of each run were skipped.
+        trace: `run`'s trace with each field labelled, or `None` unless `keep_trace`.
+        states: The final states with each leaf labelled, or `None` unless `keep_states`.
+    """
+
+    axes: dict[str, np.ndarray]
+    mean_loss: Labelled
+    cumulative_loss: Labelled
+    comparator_loss: Labelled | None
+    num_skipped: Labelled
+    trace: Any
+    states: Any
+
+    def state(self, labels: dict[str, Any] | None = None, /, **more: Any) -> Any:
+        """One run's final state, for `predict` or `run`. An axis of one label may be left out."""
+        if self.states is None:
+            raise ValueError("no states were kept: pass keep_states=True to simulate")
+        chosen = {name: only[0] for name, only in self.axes.items() if len(only) == 1}
+        chosen |= {**(labels or {}), **more}
+        if missing := [name for name in self.axes if name not in chosen]:
+            raise ValueError(f"state needs a label for {', '.join(missing)}")
+        return jax.tree.map(lambda leaf: jax.device_put(leaf.select(chosen).values), self.states)
+
+    def regret(self, comparator: Any = None) -> Labelled:
+        """The cumulative loss less a comparator's, with the axes of `cumulative_loss`.
+
+        Args:
+            comparator: `None` for the best in hindsight, at each round, of the comparators given
+                to `simulate`; the name of one of them; another `Simulation` of the same rounds;
+                or a comparator's loss in every row, of shape (T,) or (streams, T).
+        """
+        own = self.cumulative_loss
+        if isinstance(comparator, Simulation):
+            rival = _aligned(comparator.cumulative_loss, own.axes)
+        elif comparator is not None and not isinstance(comparator, str | int):
+            rival = self._accumulate(comparator)
+        elif self.comparator_loss is None:
+            raise ValueError(
+                "regret needs a comparator: pass comparators= to simulate, or give regret another "
+                "Simulation or an array of losses"
+            )
+        elif comparator is None:
+            rival = self.comparator_loss.values.min(axis=-2)
+        else:
+            rival = self.comparator_loss.select(comparator=comparator).values
+        return Labelled(own.values - rival, own.axes)
+
+    def plot_regret(self, comparator: Any = None, *, coverage: float = 0.9, ax: Any = None) -> Any:
+        """Draws the mean `regret` of each setting and stream, in a band over the seeds.
+
+        Needs `jboost[plot]`. Returns the Matplotlib axes, which are new unless `ax` is given.
+        """
+        return plot_band(self.regret(comparator), "Regret", coverage, ax)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
+        return f"Simulation({sizes}; {self.cumulative_loss.axes['round'][-1]:,} rounds)"
+
+    def _accumulate(self, losses: Any) -> np.ndarray:
+        losses = _checks.real("comparator", losses, scalar=False)
+        rounds = self.cumulative_loss.axes["round"]
+        shapes = (int(rounds[-1]),), (len(self.axes["stream"]), int(rounds[-1]))
+        if np.shape(losses) not in shapes:
+            raise ValueError(
+                f"comparator must have one loss per row, shape {shapes[0]} or {shapes[1]}, "
+                f"got {np.shape(losses)}"
+            )
+        return losses.cumsum(axis=-1)[..., rounds - 1]
+
+
+def _aligned(rival: Labelled, axes: dict[str, np.ndarray]) -> np.ndarray:
+    """Another simulation's values, laid out to broadcast over the settings that it lacks."""
+    only = {name: row[0] for name, row in rival.axes.items() if name not in axes and len(row) == 1}
+    rival = rival.select(only)
+    for name, labels in rival.axes.items():
+        if name not in axes or not np.array_equal(labels, axes[name]):
+            raise ValueError(f"comparator must have the same labels, but its {name} axis differs")
+    values = rival.values.transpose([rival._position(name) for name in axes if name in rival.axes])
+    return values.reshape([len(row) if name in rival.axes else 1 for name, row in axes.items()])
