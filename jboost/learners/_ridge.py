@@ -1,0 +1,80 @@
+"""Online ridge regression on standardised features."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost._mixing import Mixer
+from jboost.learners._damping import Damper, check_damping
+from jboost.learners._protocol import Feedback, Stack
+from jboost.learners._rows import RowsLearner, flat, project_offsets
+from jboost.learners._scaling import Scaler
+
+
+class Ridge(RowsLearner):
+    """A linear model with a squared penalty, learnt by online gradient descent.
+
+    With z the standardised features and a 1, it plays the projection of μ + w·z onto the set. Each
+    round it takes a step of size about `learning_rate`/√t on its damped linear loss plus
+    (penalty/2)·‖w‖². It is the cheapest learner, and a run is differentiable in all its settings,
+    the contexts and the targets.
+
+    Attributes:
+        learning_rate: A multiple of the step. It has no units, and no value makes a step unstable.
+        penalty: The weight of ‖w‖², on the scale of a mean squared error.
+        damping: From 0 to 1: how far a copy allows for its own effect on a booster's mix.
+
+    Example:
+        >>> import jax, jboost, numpy as np
+        >>> from jboost import learners, losses, sets
+        >>> contexts = np.random.default_rng(0).uniform(0, 1000, (500, 2))
+        >>> booster = jboost.OnlineBooster(sets.Box(0, 1), losses.Squared(), learners.Ridge(), 8)
+        >>> state = booster.init(jax.random.key(0), contexts[0])
+        >>> state, _ = jboost.run(booster, state, contexts, contexts[:, 0] / 1000)
+        >>> round(float(booster.predict(state, [800.0, 100.0])), 1)
+        0.8
+    """
+
+    learning_rate: Any = 0.3
+    penalty: Any = 1e-3
+    damping: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(
+            learning_rate=_checks.positive("learning_rate", self.learning_rate),
+            penalty=_checks.non_negative("penalty", self.penalty),
+            damping=check_damping(self.damping),
+        )
+
+    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+        shape = (mixer.num_learners, mixer.decision_set.center.size, context.size + 1)
+        return Stack((Scaler.empty(context.size), Damper.empty()), jnp.zeros(shape))
+
+    def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        features = stack.shared[0].with_intercept(flat(contexts))
+        return project_offsets(mixer.decision_set, _outputs(stack.copies, features))
+
+    def _update_stack_batch(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        (scaler, damper), coefficients = stack
+        features = scaler.with_intercept(flat(contexts))
+        outputs = _outputs(coefficients, features)
+        offsets = project_offsets(mixer.decision_set, outputs)
+        damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
+        # The second term keeps the outputs near the set, where the projection cannot hide a change.
+        errors = mixer.gamma * residuals + (outputs - offsets)
+
+        time = jnp.maximum(damper.rounds, 1) * features.shape[1] * mixer.gamma
+        steps = weights * self.learning_rate * jax.lax.rsqrt(time)
+        # An implicit step: however large, it goes no further than to fit its rows.
+        steps /= 1 + jnp.sum(steps * (jnp.sum(features**2, axis=1) + self.penalty))
+        change = jnp.einsum("bna,bf->naf", errors, steps[:, None] * features, precision="highest")
+        coefficients = (1 - jnp.sum(steps) * self.penalty) * coefficients - change
+        return Stack((scaler.observe(flat(contexts), feedback.weight > 0), damper), coefficients)
+
+
+def _outputs(coefficients: jax.Array, features: jax.Array) -> jax.Array:
+    return jnp.einsum("naf,bf->bna", coefficients, features, precision="highest")

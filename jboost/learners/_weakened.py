@@ -1,0 +1,116 @@
+"""Lowers a learner's edge by mixing in random guesses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost._mixing import Mixer
+from jboost.learners._protocol import Feedback, Stack, StackedLearner, WeakLearner, stacked
+from jboost.learners._rows import half_width, project_offsets
+from jboost.sets import ConvexSet
+
+
+class Weakened(StackedLearner):
+    """Plays `learner` with probability `gamma`, and otherwise a random guess.
+
+    The guess lies in the set and its mean is the centre, so a learner with edge 1 becomes one with
+    edge exactly `gamma`, as the paper defines it. On an interval the guess is uniform. The coins
+    are a function of the state, so they differ by copy and round and `predict` stays pure. The
+    inner learner learns from every round.
+
+    Attributes:
+        learner: Any weak learner.
+        gamma: The probability, in (0, 1], of playing its action.
+
+    Example:
+        >>> import jax
+        >>> from jboost import learners, sets
+        >>> learner, interval = learners.Weakened(learners.Ridge(), 0.25), sets.Box(-1.0, 1.0)
+        >>> def first_action(key):
+        ...     return learner.predict(learner.init(key, [0.0], interval), [0.0], interval)
+        >>> actions = jax.vmap(first_action)(jax.random.split(jax.random.key(0), 10_000))
+        >>> bool(abs((actions == 0).mean() - 0.25) < 0.02)  # an untrained Ridge plays the centre
+        True
+    """
+
+    learner: WeakLearner
+    gamma: Any
+
+    def __post_init__(self) -> None:
+        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        self._set(gamma=_checks.fraction("gamma", self.gamma))
+
+    def _inner_mixer(self, mixer: Mixer) -> Mixer:
+        """The guesses already undo part of the booster's 1/γ, on average."""
+        return mixer.replace(gamma=jnp.minimum(mixer.gamma / self.gamma, 1))
+
+    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+        inner_key, key = jax.random.split(key)
+        inner = stacked(self.learner)._init_stack(inner_key, context, self._inner_mixer(mixer))
+        seeds = jax.random.bits(key, (mixer.num_learners,), jnp.uint32)
+        return Stack((inner.shared, jnp.zeros((), jnp.uint32)), (inner.copies, seeds))
+
+    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
+        (shared, rounds), (copies, seeds) = stack
+        inner, inner_mixer = Stack(shared, copies), self._inner_mixer(mixer)
+        actions = stacked(self.learner)._predict_stack(inner, context, inner_mixer)
+        draws = _uniform(seeds, rounds, mixer.decision_set.center.size + 2)
+        guesses = _guess(mixer.decision_set, draws[:, 1], draws[:, 2:])
+        honest = (draws[:, 0] < self.gamma).reshape(-1, *(1,) * (actions.ndim - 1))
+        return jnp.where(honest, actions, guesses)
+
+    def _update_stack(
+        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        return self._learn(stacked(self.learner)._update_stack, stack, context, feedback, mixer)
+
+    def _update_stack_batch(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        update = stacked(self.learner)._update_stack_batch
+        return self._learn(update, stack, contexts, feedback, mixer)
+
+    def update(
+        self, state: Stack, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
+    ) -> Stack:
+        if not isinstance(self.learner, StackedLearner):
+            return super().update(state, context, gradient, decision_set)
+        (shared, rounds), (copies, seeds) = state
+        inner = self.learner.update(Stack(shared, copies), context, gradient, decision_set)
+        return Stack((inner.shared, rounds + 1), (inner.copies, seeds))
+
+    def _learn(
+        self, update: Any, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        (shared, rounds), (copies, seeds) = stack
+        inner = update(Stack(shared, copies), contexts, feedback, self._inner_mixer(mixer))
+        rounds += jnp.any(feedback.weight > 0).astype(jnp.uint32)  # wrapping round is harmless
+        return Stack((inner.shared, rounds), (inner.copies, seeds))
+
+
+def _guess(decision_set: ConvexSet, coins: jax.Array, draws: jax.Array) -> jax.Array:
+    """A random point μ + a, or its opposite μ − s·a with the odds that make the mean μ."""
+    center, width = decision_set.center, half_width(decision_set)
+    forth = project_offsets(decision_set, width * (2 * draws - 1))
+    misfit = jnp.abs(project_offsets(decision_set, -forth) + forth).max(axis=1, keepdims=True)
+    # A convex set in d dimensions holds its own reflection in its centroid, shrunk by 1/d.
+    shrink = jnp.where(misfit <= 1e-3 * width, 1.0, 1 / center.size)
+    offsets = jnp.where(coins[:, None] < shrink / (1 + shrink), forth, -shrink * forth)
+    return jax.vmap(decision_set.project)(center[None] + offsets.reshape(-1, *center.shape))
+
+
+def _uniform(seeds: jax.Array, rounds: jax.Array, count: int) -> jax.Array:
+    """`count` draws from [0, 1) for each seed. A counter hash is far cheaper than threefry."""
+    streams = _scramble(seeds ^ _scramble(rounds))
+    bits = _scramble(streams[:, None] + (np.arange(count, dtype=np.uint32) * 0x9E3779B9)[None])
+    return (bits >> 8).astype(float) * 2.0**-24
+
+
+def _scramble(bits: jax.Array) -> jax.Array:
+    """MurmurHash3's finaliser."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
