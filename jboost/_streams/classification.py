@@ -1,0 +1,136 @@
+"""Classification among classes that may appear at any time."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from jboost._streams import class_coding
+from jboost._streams.driver import Driver
+from jboost._streams.records import Record
+from jboost._streams.settings import Recipe
+
+_RECENT_ROWS = 512
+_LEAST_ROOM = 8  # each size of booster is a compilation, so grow in large steps
+
+
+class Head(Record):
+    """A booster over `size` outcomes: "class `first` or any before it", then each class after."""
+
+    driver: Driver
+    first: int
+    size: int
+
+    @property
+    def end(self) -> int:
+        return self.first + self.size
+
+    def learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        outcomes = np.clip(labels - self.first, 0, self.size - 1)
+        targets = class_coding.targets(outcomes, self.size)
+        return self.driver.learn(contexts, targets, np.where(labels < self.end, weights, 0))
+
+
+class Recent(Record):
+    """A ring of the last rows learnt."""
+
+    contexts: np.ndarray
+    labels: np.ndarray
+    weights: np.ndarray
+    count: int = 0
+
+    def add(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
+        live = np.flatnonzero(weights)
+        self.count += len(live)
+        live = live[-len(self.labels) :]
+        slots = self._last(len(live))
+        self.contexts[slots] = contexts[live]
+        self.labels[slots] = labels[live]
+        self.weights[slots] = weights[live]
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        slots = self._last(min(self.count, len(self.labels)))
+        return self.contexts[slots], self.labels[slots], self.weights[slots]
+
+    def _last(self, rows: int) -> np.ndarray:
+        return np.arange(self.count - rows, self.count) % len(self.labels)
+
+
+class Classification(Record):
+    """Predicts labels 0, 1, 2 …, numbered in the order in which they were declared or seen.
+
+    A booster's action has a fixed size. When a class finds no room, and the recent rows are still
+    all the rows, a larger booster learns them again. Later on, the old boosters stay and a new one
+    is added, for P(old class) = P(not a new class)·P(old class | not a new class).
+    """
+
+    recipe: Recipe
+    heads: list[Head]
+    recent: Recent
+    num_classes: int
+
+    @classmethod
+    def start(cls, recipe: Recipe, num_classes: int) -> "Classification":
+        rows = _RECENT_ROWS
+        recent = Recent(np.zeros((rows, recipe.width)), np.zeros(rows, np.int64), np.zeros(rows))
+        return cls(recipe, [_new_head(recipe, 0, max(num_classes, 2))], recent, num_classes)
+
+    def predict(self, contexts: np.ndarray) -> np.ndarray:
+        """Probabilities, of shape (rows, `num_classes`)."""
+        return self._combine(lambda head: head.driver.predict(contexts))
+
+    def predict_one(self, context: np.ndarray) -> np.ndarray:
+        return self._combine(lambda head: head.driver.predict_one(context)[None])[0]
+
+    def learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Returns each row's probabilities before it was learnt, with 0 for classes yet to come."""
+        needed = np.where(weights > 0, labels + 1, 0)
+        known = np.maximum.accumulate(np.append(self.num_classes, needed))
+        probabilities = np.zeros((len(labels), known[-1]))
+        arrivals = np.flatnonzero(np.diff(known)).tolist()
+        for start, stop in itertools.pairwise(sorted({0, *arrivals, len(labels)})):
+            first = None
+            if start in arrivals:
+                first = self.predict_one(contexts[start])
+                self.declare(int(needed[start]))
+            rows = slice(start, stop)
+            learnt = self._learn_known(contexts[rows], labels[rows], weights[rows])
+            probabilities[rows, : self.num_classes] = learnt
+            if first is not None:
+                probabilities[start] = np.pad(first, (0, known[-1] - len(first)))
+        return probabilities
+
+    def declare(self, num_classes: int) -> None:
+        """Makes room for this many classes in all."""
+        end = self.heads[-1].end
+        if num_classes > end:
+            if self.recent.count <= len(self.recent.labels):
+                kept, first, size = [], 0, max(num_classes, 2 * end, _LEAST_ROOM)
+            else:
+                kept, first, size = (
+                    self.heads,
+                    end - 1,
+                    max(num_classes - end + 1, end, _LEAST_ROOM),
+                )
+            head = _new_head(self.recipe, first, size)
+            head.learn(*self.recent.rows())
+            self.heads = [*kept, head]
+        self.num_classes = num_classes
+
+    def _learn_known(self, *rows: np.ndarray) -> np.ndarray:
+        probabilities = self._combine(lambda head: head.learn(*rows))
+        self.recent.add(*rows)
+        return probabilities
+
+    def _combine(self, act: Callable[[Head], np.ndarray]) -> np.ndarray:
+        oldest, *later = (
+            class_coding.probabilities(act(head), head.size, self.num_classes - head.first)
+            for head in self.heads
+        )
+        for newer in later:
+            oldest = np.hstack([oldest * newer[:, :1], newer[:, 1:]])
+        return oldest
+
+
+def _new_head(recipe: Recipe, first: int, size: int) -> Head:
+    return Head(recipe.start(*class_coding.problem(size)), first, size)

@@ -1,0 +1,71 @@
+"""Measures each feature from one of its own values, so that float32 keeps its differences."""
+
+import dataclasses
+import math
+import statistics
+
+import numpy as np
+
+from jboost._streams.records import Record
+
+SAMPLE_SIZE = 9
+_FAR = 4096  # spreads: an origin further off than this costs half of float32's digits
+
+
+def middle_and_spread(sample: list[float]) -> tuple[float, float]:
+    """A median, and a median distance from it that is 0 only if all the values are equal."""
+    middle = statistics.median_low(sample)
+    distances = [abs(value - middle) for value in sample if value != middle]
+    return middle, statistics.median_low(distances or [0.0])
+
+
+class Origin(Record):
+    """A feature's first finite value, unless its next few changes show that to be an outlier."""
+
+    value: float | None = None
+    sample: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def settled(self) -> bool:
+        return len(self.sample) == SAMPLE_SIZE
+
+    def measure(self, value: float) -> float:
+        return value - (value if self.value is None else self.value)
+
+    def see(self, value: float) -> None:
+        if self.settled or not math.isfinite(value) or self.sample[-1:] == [value]:
+            return
+        self.sample.append(value)
+        middle, spread = middle_and_spread(self.sample)
+        if self.value is None or abs(self.value - middle) > _FAR * spread:
+            self.value = middle
+
+
+def measure(origins: list[Origin], rows: np.ndarray) -> np.ndarray:
+    """Each column's distance from its origin."""
+    values = np.array([origin.value for origin in origins], float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return rows - np.where(np.isnan(values), rows, values)
+
+
+def measure_then_see(origins: list[Origin], rows: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Measures each row from the origins that the live rows before it gave."""
+    measured = measure(origins, rows)
+    for index, origin in enumerate(origins):
+        if origin.settled:
+            continue
+        column = rows[:, index]
+        usable = np.flatnonzero(live & np.isfinite(column))
+        before = np.append(origin.sample[-1:] or np.nan, column[usable[:-1]])
+        for row in usable[column[usable] != before][:SAMPLE_SIZE]:
+            old = origin.value
+            origin.see(float(column[row]))
+            if origin.value != old:
+                measured[row + 1 :, [index]] = measure([origin], rows[row + 1 :, [index]])
+    return measured
+
+
+def medians(rows: np.ndarray) -> np.ndarray:
+    """Origins for a whole data set: each column's median finite value, or 0 if it has none."""
+    columns = (column[np.isfinite(column)] for column in rows.T)
+    return np.array([np.quantile(c, 0.5, method="lower") if c.size else 0.0 for c in columns])

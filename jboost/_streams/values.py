@@ -1,0 +1,86 @@
+"""Turns numbers, categories and times into features. It keeps no state, so nothing can grow."""
+
+import datetime
+import decimal
+import functools
+import hashlib
+import numbers
+import struct
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+NUMBER, CATEGORY, TIME = "numbers", "categories", "times"
+WIDTHS = {NUMBER: 1, CATEGORY: 4, TIME: 4}
+
+_DAY = 86400.0
+_EPOCH = datetime.datetime(1970, 1, 1)
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+_KINDS: dict[str, tuple[type, ...]] = {
+    NUMBER: (numbers.Real, np.bool_, decimal.Decimal, datetime.time, *_DURATIONS),
+    CATEGORY: (str, bytes, Enum),
+    TIME: (datetime.date, np.datetime64),
+}
+
+
+def kind_of(value: Any, name: Any) -> str | None:
+    """Which kind of value this is, or `None` if it is missing."""
+    if _is_null(value):
+        return None
+    for kind, types in _KINDS.items():
+        if isinstance(value, types):
+            return kind if value == value else None
+    raise TypeError(
+        f"feature {name!r}: each argument must be a string, a real number, a time or missing, "
+        f"got {type(value).__name__}"
+    )
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether `kind_of` would refuse the value."""
+    return not (_is_null(value) or isinstance(value, tuple(_KINDS.values())))
+
+
+def encode(value: Any, kind: str) -> tuple[float, ...]:
+    """The `WIDTHS[kind]` features of a value that is not missing."""
+    if kind == CATEGORY:
+        return _hashed(_category_name(value))
+    if kind == TIME:
+        return calendar(*_seconds(value))
+    if isinstance(value, _DURATIONS):
+        return (float(value / np.timedelta64(1, "s")),)
+    if isinstance(value, datetime.time):
+        return (3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6,)
+    return (float(value),)
+
+
+def calendar(seconds: Any, local_seconds: Any) -> tuple[Any, ...]:
+    """Seconds since 1970, and by the local clock the hour, the weekday and the day of the year."""
+    days = local_seconds // _DAY
+    return seconds, local_seconds % _DAY / 3600, (days + 3) % 7, days % 365.2425
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType"  # pandas.NA, without importing pandas
+
+
+def _seconds(value: Any) -> tuple[float, float]:
+    if not isinstance(value, datetime.datetime):
+        seconds = float((np.datetime64(value) - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        return seconds, seconds
+    local = (value.replace(tzinfo=None) - _EPOCH).total_seconds()
+    return local - (value.utcoffset() or datetime.timedelta()).total_seconds(), local
+
+
+def _category_name(value: Any) -> str:
+    # A reader may give the same code as "7" in one piece of a file, and as 7 or 7.0 in another.
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole else value)
+
+
+@functools.lru_cache(maxsize=4096)
+def _hashed(name: str) -> tuple[float, ...]:
+    """A category's place in four random orders, so that a few splits set it apart."""
+    digest = hashlib.blake2b(name.encode(errors="backslashreplace"), digest_size=8).digest()
+    return tuple(place / 2**16 for place in struct.unpack("<4H", digest))

@@ -1,0 +1,120 @@
+"""How all four estimators read their input."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_array, column_or_1d
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jboost import _checks
+from jboost._streams.records import Checkpointable
+from jboost._streams.settings import check_weights
+from jboost._streams.values import is_foreign, kind_of
+from jboost.sklearn import _frames
+
+
+class Estimator(Checkpointable, BaseEstimator):
+    """Takes arrays and frames. The name of whatever it learns ends in `_`, even if private."""
+
+    _layout_: _frames.Layout
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @contextlib.contextmanager
+    def _afresh(self) -> Iterator[None]:
+        """Forgets what was learnt, and brings it back if the block fails or is interrupted."""
+        before, learnt = vars(self), self._learnt()
+        try:
+            self.__dict__ = {name: value for name, value in before.items() if name not in learnt}
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _read_features(self, X: Any) -> np.ndarray:
+        """The float64 features of rows to predict. NaN is missing."""
+        check_is_fitted(self)
+        return self._encode(X)[0]
+
+    def _read_rows(
+        self, X: Any, y: Any, sample_weight: Any, *, allow_empty: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The features, targets and weights of rows to learn. The first call fixes the columns."""
+        features, layout = self._encode(X)
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
+        is_classifier = self.__sklearn_tags__().estimator_type == "classifier"
+        targets = read_labels("y", y) if is_classifier else read_targets(y)
+        rows = _checks.num_rows(X=features, y=targets)
+        weights = read_weights(sample_weight, rows)
+        if not (allow_empty or rows):
+            raise ValueError("X has 0 rows, and fit needs at least one")
+        if not (allow_empty or weights.any()):
+            raise ValueError("sample_weight is zero in every row, so there is nothing to fit")
+        self._layout_ = layout
+        return features, targets, weights
+
+    def _encode(self, X: Any) -> tuple[np.ndarray, _frames.Layout]:
+        layout = getattr(self, "_layout_", None)
+        table = _frames.as_table(X, self)
+        validate_data(self, table, reset=layout is None, skip_check_array=True)
+        return _frames.encode(table, layout)
+
+
+def read_targets(y: Any) -> np.ndarray:
+    """Finite float64 targets, of shape (rows,) or (rows, outputs)."""
+    targets = check_array(
+        y,
+        dtype=np.float64,
+        ensure_2d=False,
+        ensure_all_finite=False,
+        ensure_min_samples=0,
+        input_name="y",
+    )
+    finite = np.isfinite(targets).all(axis=tuple(range(1, targets.ndim)))
+    _checks.refuse_unless(finite, "y", "finite, with no NaN or infinity")
+    return targets
+
+
+def read_labels(name: str, y: Any) -> np.ndarray:
+    """Class labels of shape (rows,), none of them missing."""
+    if nw.dependencies.is_into_series(y):
+        y = nw.from_native(y, series_only=True).to_numpy()
+    elif isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":
+        y = y if all(isinstance(label, str) for label in y) else np.array(y, object)
+    labels = np.asarray(y)
+    if labels.ndim != 1:
+        labels = column_or_1d(labels, warn=True)
+    if labels.dtype == object:
+        present = [is_foreign(label) or kind_of(label, name) for label in labels]
+        _checks.refuse_unless(np.array(present, bool), name, "a label, not NaN or missing")
+        strings = sum(isinstance(label, str) for label in labels)
+        if strings == len(labels):
+            return labels
+        if strings:
+            raise ValueError(f"{name} must not mix strings with other labels")
+        labels = np.array(labels.tolist())
+    if labels.dtype.kind not in "biufU":
+        raise ValueError(f"Unknown label type: {name} must hold strings or whole numbers")
+    if labels.dtype.kind == "f":
+        _checks.refuse_unless(np.isfinite(labels), name, "a label, not NaN or infinity")
+        if np.any(labels != np.round(labels)):
+            raise ValueError(f"Unknown label type: {name} is continuous, and must hold classes")
+    return labels
+
+
+def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    """One float64 weight a row, finite and at least 0."""
+    weights = check_weights("sample_weight", 1.0 if sample_weight is None else sample_weight)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight must have shape ({rows},), got {weights.shape}")
+    return np.broadcast_to(weights, (rows,)).copy()

@@ -1,0 +1,66 @@
+"""What the two online estimators share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jboost._streams import origins
+from jboost._streams.driver import uninterrupted
+from jboost._streams.settings import Recipe, check_seed
+from jboost.learners import WeakLearner
+from jboost.sklearn._base import Estimator
+
+_PIECE = 2048  # rows between chances to interrupt
+
+
+class OnlineEstimator(Estimator):
+    """Feeds rows to a model in order, measuring each feature from its origin."""
+
+    learner: WeakLearner | None
+    num_learners: int
+    gamma: float
+    random_state: Any
+    n_samples_seen_: int
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_samples_seen_")
+
+    def _begin(self, width: int) -> Recipe:
+        self.n_samples_seen_ = 0
+        self._origins_ = [origins.Origin() for _ in range(width)]
+        seed = check_seed("random_state", self.random_state)
+        return Recipe(self.learner, self.num_learners, self.gamma, seed, width)
+
+    def _contexts(self, X: Any) -> np.ndarray:
+        features = self._read_features(X)
+        return origins.measure(self._origins_, features)
+
+    def _stream(
+        self,
+        learn: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+        features: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+    ) -> list[np.ndarray]:
+        """Calls `learn` on one piece after another, each of which is learnt whole or not at all."""
+        results = []
+        for start in range(0, len(features), _PIECE):
+            rows = slice(start, start + _PIECE)
+            live = weights[rows] > 0
+            with uninterrupted():
+                contexts = origins.measure_then_see(self._origins_, features[rows], live)
+                results.append(learn(contexts, targets[rows], weights[rows]))
+                self.n_samples_seen_ += int(live.sum())
+        return results
+
+    def _prepare(self, read: Callable[..., Any], *arguments: Any) -> Any:
+        """Calls `read`. If this is the first call and it fails or is empty, it leaves no trace."""
+        if self.__sklearn_is_fitted__():
+            return read(*arguments)
+        with self._afresh():
+            rows = read(*arguments)
+        if not self.__sklearn_is_fitted__():
+            for name in self._learnt():
+                delattr(self, name)
+        return rows

@@ -1,0 +1,149 @@
+"""Online classification as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+
+from jboost._streams.classification import Classification
+from jboost._streams.driver import uninterrupted
+from jboost.learners import WeakLearner
+from jboost.online import OnlineBooster
+from jboost.sklearn._base import read_labels
+from jboost.sklearn._online import OnlineEstimator
+
+
+class OnlineClassifier(ClassifierMixin, OnlineEstimator):
+    """Predicts one of any number of classes, learning one row at a time.
+
+    Classes declared with `classes=` have their column of probabilities from the start. Any other
+    class gets one when it is first seen, and what was learnt of the rest is kept.
+
+    Args:
+        learner: The weak learner. `None` is `OnlineBooster`'s default.
+        num_learners: N. Time and memory are linear in it.
+        gamma: The edge γ that the learner is assumed to have.
+        random_state: A seed or a `RandomState`. `None` is seed 0.
+
+    Attributes:
+        classes_: The classes declared or seen so far, sorted. Probabilities are in this order.
+        n_samples_seen_: The number of rows learnt, those of weight 0 apart.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if `X` had any.
+
+    Example:
+        >>> import numpy as np
+        >>> from jboost.sklearn import OnlineClassifier
+        >>> X = np.random.default_rng(0).normal(size=(500, 3))
+        >>> y = np.where(X[:, 0] > 0, "up", "down")
+        >>> model = OnlineClassifier(num_learners=20)
+        >>> labels = model.predict_then_learn(X, y, classes=["up", "down"])
+        >>> model.predict([[2.0, 0.0, 0.0]]).tolist()
+        ['up']
+    """
+
+    _model_: Classification
+    _labels_: np.ndarray  # in the model's order
+
+    def __init__(
+        self,
+        *,
+        learner: WeakLearner | None = None,
+        num_learners: int = OnlineBooster.num_learners,
+        gamma: float = OnlineBooster.gamma,
+        random_state: Any = None,
+    ) -> None:
+        self.learner = learner
+        self.num_learners = num_learners
+        self.gamma = gamma
+        self.random_state = random_state
+
+    @property
+    def classes_(self) -> np.ndarray:
+        return np.sort(self._labels_)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Forgets everything, declares the classes in `y`, then learns the rows once, in order."""
+        with self._afresh():
+            self._stream(self._learn, *self._read(X, y, y, sample_weight, allow_empty=False))
+        return self
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Learns more rows, in order. `classes` declares classes that may come later."""
+        self._predict_then_learn(X, y, classes, sample_weight)
+        return self
+
+    def predict_then_learn(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
+    ) -> np.ndarray:
+        """Learns more rows, and returns the label it predicted for each just before it learnt it.
+
+        With no `classes`, the very first row has no class to choose from, and gets its own label.
+        """
+        probabilities, labels = self._predict_then_learn(X, y, classes, sample_weight)
+        if not probabilities.size:
+            return labels.copy()
+        chosen = self.classes_[probabilities.argmax(axis=1)]
+        blank = ~probabilities.any(axis=1)
+        return np.where(blank, labels, chosen) if blank.any() else chosen
+
+    def predict_proba_then_learn(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
+    ) -> np.ndarray:
+        """`predict_then_learn` for probabilities. A class neither declared nor seen yet has 0."""
+        return self._predict_then_learn(X, y, classes, sample_weight)[0]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest label of each row. It changes nothing."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Probabilities of shape (rows, classes). Each is above 0, and each row sums to 1."""
+        contexts = self._contexts(X)
+        return self._model_.predict(contexts)[:, np.argsort(self._labels_)]
+
+    def _predict_then_learn(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        features, labels, weights = self._prepare(self._read, *arguments)
+        if not self.__sklearn_is_fitted__():
+            return np.empty((len(labels), 0)), labels
+        pieces = [np.empty((0, 0)), *self._stream(self._learn, features, labels, weights)]
+        count = len(self._labels_)
+        padded = [np.pad(piece, ((0, 0), (0, count - piece.shape[1]))) for piece in pieces]
+        return np.concatenate(padded)[:, np.argsort(self._labels_)], labels
+
+    def _read(
+        self, X: Any, y: Any, classes: Any, sample_weight: Any, allow_empty: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        features, labels, weights = self._read_rows(X, y, sample_weight, allow_empty=allow_empty)
+        if classes is y:
+            declared = np.unique(labels)
+        else:
+            declared = labels[:0] if classes is None else np.unique(read_labels("classes", classes))
+        known = getattr(self, "_labels_", declared)
+        if len({isinstance(a[0], str) for a in (labels, declared, known) if len(a)}) > 1:
+            raise ValueError("y and classes must not mix strings with other labels, in any call")
+
+        if self.__sklearn_is_fitted__():
+            with uninterrupted():
+                self._labels_ = _extended(known, declared)
+                self._model_.declare(len(self._labels_))
+        elif len(declared) or weights.any():
+            self._labels_ = declared
+            self._model_ = Classification.start(self._begin(features.shape[1]), len(declared))
+        return features, labels, weights
+
+    def _learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        known = _extended(self._labels_, labels[weights > 0])
+        numbers = {label: number for number, label in enumerate(known.tolist())}
+        numbered = np.array([numbers.get(label, 0) for label in labels.tolist()])
+        probabilities = self._model_.learn(contexts, numbered, weights)
+        self._labels_ = known
+        return probabilities
+
+
+def _extended(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The known labels, then the new ones in the order of their first appearance."""
+    old = set(known.tolist())
+    new = [label for label in dict.fromkeys(labels.tolist()) if label not in old]
+    return np.concatenate([known, np.array(new, labels.dtype)]) if new else known

@@ -1,0 +1,129 @@
+"""Online regression as a scikit-learn estimator."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from jboost._streams.regression import Regression
+from jboost._streams.settings import check_quantile
+from jboost.learners import WeakLearner
+from jboost.online import OnlineBooster
+from jboost.sklearn._online import OnlineEstimator
+
+
+class OnlineRegressor(RegressorMixin, OnlineEstimator):
+    """Predicts the mean or quantiles of one or several outputs, learning one row at a time.
+
+    Each output and quantile has an `OnlineBooster` of its own, on an interval that grows to hold
+    the targets. A prediction lies between the least and the greatest past target; before any it
+    is 0. Predictions have the shape of `y`, with a last axis added for a list of quantiles.
+
+    Args:
+        quantile: `None` for the mean, a level in (0, 1), or a list of levels, whose predictions
+            never cross.
+        learner: The weak learner. `None` is `OnlineBooster`'s default.
+        num_learners: N. Time and memory are linear in it.
+        gamma: The edge γ that the learner is assumed to have.
+        clip_outliers: Whether a target far outside the range so far is learnt as if it lay on the
+            range's edge, until such targets become frequent.
+        random_state: A seed or a `RandomState`. `None` is seed 0.
+
+    Attributes:
+        n_samples_seen_: The number of rows learnt, those of weight 0 apart.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if `X` had any.
+
+    Example:
+        >>> import numpy as np
+        >>> from jboost.sklearn import OnlineRegressor
+        >>> X = np.random.default_rng(0).normal(size=(500, 3))
+        >>> y = 1e6 + np.abs(X[:, 0])
+        >>> predictions = OnlineRegressor(num_learners=20).predict_then_learn(X, y)
+        >>> bool(np.mean((predictions - y)[250:] ** 2) < y.var())
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float | Sequence[float] | None = None,
+        learner: WeakLearner | None = None,
+        num_learners: int = OnlineBooster.num_learners,
+        gamma: float = OnlineBooster.gamma,
+        clip_outliers: bool = True,
+        random_state: Any = None,
+    ) -> None:
+        self.quantile = quantile
+        self.learner = learner
+        self.num_learners = num_learners
+        self.gamma = gamma
+        self.clip_outliers = clip_outliers
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Forgets everything, then learns the rows once, in order."""
+        with self._afresh():
+            self._stream(self._learn, *self._read(X, y, sample_weight, allow_empty=False))
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learns more rows, in order."""
+        self.predict_then_learn(X, y, sample_weight)
+        return self
+
+    def predict_then_learn(self, X: Any, y: Any, sample_weight: Any = None) -> np.ndarray:
+        """Learns more rows, and returns what it predicted for each just before it learnt it."""
+        features, targets, weights = self._prepare(self._read, X, y, sample_weight)
+        if not len(targets):
+            return np.empty((*targets.shape, *np.shape(self.quantile)))
+        pieces = self._stream(self._learn, features, targets, weights)
+        return self._shaped(np.concatenate(pieces), targets.shape[1:])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predicts each row. It changes nothing."""
+        contexts = self._contexts(X)
+        columns = [[model.predict(contexts) for model in output] for output in self._models_]
+        return self._shaped(np.transpose(columns, (2, 0, 1)), self._target_shape_)
+
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, allow_empty: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        features, targets, weights = self._read_rows(X, y, sample_weight, allow_empty=allow_empty)
+        outputs = int(np.prod(targets.shape[1:]))
+        if len(targets) and not self.__sklearn_is_fitted__():
+            recipe = self._begin(features.shape[1])
+            self._levels_ = None if self.quantile is None else check_quantile(self.quantile)
+            levels = [None] if self._levels_ is None else self._levels_.ravel().tolist()
+            self._target_shape_ = targets.shape[1:]
+            self._models_ = [
+                [Regression.start(recipe, level, self.clip_outliers) for level in levels]
+                for _ in range(outputs)
+            ]
+        elif len(targets) and outputs != len(self._models_):
+            raise ValueError(f"y has {outputs} outputs, and had {len(self._models_)} before")
+        return features, targets, weights
+
+    def _learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        columns = [
+            [model.learn(contexts, column, weights) for model in output]
+            for output, column in zip(
+                self._models_, targets.reshape(len(targets), -1).T, strict=True
+            )
+        ]
+        return np.transpose(columns, (2, 0, 1))
+
+    def _shaped(self, predictions: np.ndarray, target_shape: tuple[int, ...]) -> np.ndarray:
+        """From (rows, outputs, levels) to the user's shape."""
+        if self._levels_ is None or not self._levels_.ndim:
+            return predictions.reshape(len(predictions), *target_shape)
+        ranks = np.argsort(np.argsort(self._levels_))
+        uncrossed = np.sort(predictions, axis=-1)[..., ranks]
+        return uncrossed.reshape(len(predictions), *target_shape, len(ranks))
