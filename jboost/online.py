@@ -96,7 +96,9 @@ class OnlineBooster(Struct):
         if not context.size:
             raise ValueError(f"context must have at least one feature, got shape {context.shape}")
         _memory.check_fits(
-            lambda: self._init(key, context), "lower num_learners or choose a smaller learner"
+            lambda: self._init(key, context),
+            "lower num_learners, choose a smaller learner, or use init_sharded",
+            num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
         )
         return self._init(key, context)
 
