@@ -1,7 +1,8 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
-from jboost import learners, losses, sets
+from jboost import learners, losses, optimizers, sets
 from jboost._struct import Struct, static
+from jboost.batch import BatchBooster
 from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, run
@@ -10,6 +11,7 @@ from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulat
 
 __all__ = [
     "BanditTrace",
+    "BatchBooster",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",
@@ -21,6 +23,7 @@ __all__ = [
     "init_sharded",
     "learners",
     "losses",
+    "optimizers",
     "run",
     "sets",
     "shard",

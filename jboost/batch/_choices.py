@@ -1,0 +1,117 @@
+"""What Algorithm 3 leaves open, chosen from the data: h⁰, δ, the step sizes and the curvatures."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost._vectors import dot, norm
+from jboost.batch._rows import Rows
+from jboost.losses import Logistic, Loss, SoftmaxCrossEntropy
+from jboost.sets import ConvexSet
+
+_CONSTANT_STEPS = 80
+# Lengths are searched on the grid 4⁰, 4⁻¹ … 4⁻²⁴.
+_GRID = 0.25 ** np.arange(25.0)
+# The default δ rounds a kink off over this share of a typical row's distance from its best action.
+_SMOOTHING = 0.03
+
+
+def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
+    """The action with the least mean loss, by projected gradient steps that never overshoot."""
+
+    def slope(action: jax.Array) -> jax.Array:
+        return rows.mean(jax.vmap(loss._gradient, (None, 0))(action, rows.targets))
+
+    def descend(carry: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+        action, gradient, step = carry
+        size = norm(gradient)
+        longest = decision_set.diameter / jnp.where(size > 1e-30, size, 1)
+        step = jax.lax.stop_gradient(jnp.minimum(step, longest))
+        trial = decision_set.project(action - step * gradient)
+        there = slope(trial)
+        better = (dot(there, action - trial) >= 0) & jnp.any(trial != action)
+        action, gradient = jnp.where(better, trial, action), jnp.where(better, there, gradient)
+        return (action, gradient, step * jnp.where(better, 1.5, 0.5)), None
+
+    center = jnp.asarray(decision_set.center, float)
+    first = (center, slope(center), jnp.full((), jnp.inf, float))
+    return jax.lax.scan(descend, first, length=_CONSTANT_STEPS)[0][0]
+
+
+def narrow_delta(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
+    """A δ on the scale of the data, which a wide set or an outlier does not stretch.
+
+    A row whose loss could fall by e along a gradient g is about e/‖g‖ from its best action.
+    """
+
+    def measure(target: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gradient = loss._gradient(start, target)
+        size = norm(gradient)
+        across = decision_set.diameter * gradient / jnp.where(size > 0, size, 1)
+
+        def lower(least: jax.Array, share: jax.Array) -> tuple[jax.Array, None]:
+            there = loss._scalar(decision_set.project(start - share * across), target)
+            return jnp.where(there < least, there, least), None
+
+        here = loss._scalar(start, target)
+        fall = here - jax.lax.scan(lower, here, jnp.asarray(_GRID, float))[0]
+        return jnp.where(fall > 0, jnp.sqrt(jnp.where(fall > 0, fall, 1)), 0), size
+
+    root_fall, size = map(rows.mean, jax.vmap(measure)(rows.targets))
+    ratio = jnp.where(root_fall > 0, root_fall / jnp.where(root_fall > 0, size, 1), 1)
+    return _SMOOTHING * ratio**2
+
+
+def line_search(
+    slope: Callable[[jax.Array], jax.Array], gap: jax.Array, hint: jax.Array
+) -> jax.Array:
+    """The η in [0, 1] where `slope`, the derivative of a convex function, rises from −gap to 0.
+
+    It walks along the grid from `hint` to bracket the root, and interpolates. The answer is exact
+    for a quadratic, does not depend on the hint, and is continuous in the data.
+    """
+    grid, end = jnp.asarray(np.append(_GRID, 0), float), len(_GRID)
+
+    def walk(bracket: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        past, short, probe = bracket
+        falling = slope(grid[probe]) < 0
+        past, short = jnp.where(falling, past, probe), jnp.where(falling, probe, short)
+        return past, short, jnp.where(falling, probe - 1, probe + 1)
+
+    past = jnp.where(gap > 0, -1, end - 1).astype(jnp.int32)
+    probe = jnp.where(hint > 0, jnp.sum(grid[1:-1] > hint), 0).astype(jnp.int32)
+    bracket = (past, jnp.int32(end), probe)
+    past, short, _ = jax.lax.while_loop(lambda b: b[1] - b[0] > 1, walk, bracket)
+
+    # The loop yields indices only, so derivatives come from these two evaluations.
+    ends = grid[jnp.stack([short, jnp.maximum(past, 0)])]
+    low, high = jax.lax.map(slope, ends)
+    crosses = (high > low) & jnp.isfinite(high)
+    share = jnp.where(crosses, -low / jnp.where(crosses, high - low, 1), 0)
+    return jnp.where(gap > 0, ends[0] + jnp.clip(share, 0, 1) * (ends[1] - ends[0]), 0)
+
+
+def curvatures(loss: Loss, rows: Rows, mixes: jax.Array) -> jax.Array | None:
+    """The Hessian's diagonal for the losses of logits, where it varies most, scaled to mean 1."""
+    if type(loss) not in (Logistic, SoftmaxCrossEntropy):
+        return None
+    chances = jax.nn.sigmoid(mixes) if type(loss) is Logistic else jax.nn.softmax(mixes)
+    diagonal = chances * (1 - chances) + 1e-6
+    return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
+
+
+def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) -> jax.Array:
+    """Gradients that rank hypotheses as these do, and of which the longest has norm 1.
+
+    On a flat set such as the simplex, the part that is normal to the set costs every action the
+    same, and would only mislead a least-squares fit. The projection's derivative removes it.
+    """
+    center = jnp.asarray(decision_set.center, float)
+    if center.size > 1 and decision_set._corners() is None:
+        along = jax.vmap(lambda g: jax.jvp(decision_set.project, (center,), (g,))[1])(gradients)
+        gradients = jnp.where(jnp.isfinite(along), along, gradients)
+    flat = jnp.where(rows.weights[:, None] > 0, gradients.reshape(len(gradients), -1), 0)
+    square = jnp.max(jnp.sum(flat**2, axis=1))
+    return (flat * jax.lax.rsqrt(jnp.where(square > 0, square, 1))).reshape(gradients.shape)

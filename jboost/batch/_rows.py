@@ -1,0 +1,101 @@
+"""A weighted data set: its checks, its means and its random subsets."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+
+
+class Rows(NamedTuple):
+    contexts: jax.Array
+    targets: Any  # screened, so safe to differentiate at
+    weights: jax.Array  # the positive ones average 1; a bad row has 0
+    skipped: jax.Array
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        """The weighted mean over the leading axis."""
+        weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+        total = jnp.sum(self.weights)
+        summed = jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
+        return summed / jnp.where(total > 0, total, 1)
+
+    def mean_dot(self, left: jax.Array, right: jax.Array) -> jax.Array:
+        """The weighted mean of the rows' inner products."""
+        return self.mean(jnp.sum((left * right).reshape(len(left), -1), axis=1))
+
+
+def read(
+    loss: Loss, decision_set: ConvexSet, data: Any, source: str, shape: tuple[int, ...] | None
+) -> Rows:
+    """Checks (contexts, targets) or (contexts, targets, weights). `source` prefixes their names."""
+    if not isinstance(data, tuple | list) or len(data) not in (2, 3):
+        raise TypeError(
+            f"{source}data must be (contexts, targets) or (contexts, targets, weights), "
+            f"got {type(data).__name__}"
+        )
+    contexts = _checks.floats(f"{source}contexts", data[0])
+    targets = _checks.arrays(f"{source}targets", data[1])
+    count = _checks.num_rows(**{f"{source}contexts": contexts, f"{source}targets": targets})
+    if not count:
+        raise ValueError(f"{source}contexts must have at least one row, got zero rows")
+    if not contexts.size:
+        raise ValueError(f"{source}contexts must have a feature, got shape {contexts.shape}")
+    if shape is not None:
+        contexts = _checks.floats(f"{source}contexts", contexts, (count, *shape))
+    weights = jnp.ones(count) if len(data) == 2 or data[2] is None else data[2]
+    weights = _checks.floats(f"{source}weights", weights, (count,))
+
+    rows, good_weights, good_targets = _screen(loss, decision_set, contexts, targets, weights)
+    _checks.refuse_unless(good_weights, f"{source}weights", "finite and at least 0")
+    _checks.refuse_unless(good_targets, f"{source}targets", f"{loss._target_rule} (never NaN)")
+    if not _checks.is_traced(rows.weights) and not jax.device_get(rows.weights).any():
+        raise ValueError(f"{source}weights must not all be zero")
+    return rows
+
+
+@jax.jit
+def _screen(
+    loss: Loss, decision_set: ConvexSet, contexts: jax.Array, targets: Any, weights: jax.Array
+) -> tuple[Rows, jax.Array, jax.Array]:
+    center = decision_set.center
+
+    def screen(target: Any) -> tuple[Any, jax.Array]:
+        target, valid = loss._screen(target, center.shape)
+        value, gradient = jax.value_and_grad(loss._scalar)(center, target)
+        return target, valid & jnp.isfinite(value + jnp.sum(gradient**2))
+
+    targets, good_targets = jax.vmap(screen)(targets)
+    good_weights = jnp.isfinite(weights) & (weights >= 0)
+    good = good_targets & good_weights
+    # A bad row borrows a good row's target, so that nothing computed from it overflows.
+    source = jnp.where(good, jnp.arange(len(good)), jnp.argmax(good))
+    targets = jax.tree.map(lambda part: part[source], targets)
+
+    weights = jnp.where(good, weights, 0)
+    used = jnp.any(weights > 0)
+    weights /= jax.lax.stop_gradient(jnp.where(used, jnp.max(weights), 1))
+    weights *= jnp.sum(weights > 0) / jnp.where(used, jnp.sum(weights), 1)
+    rows = Rows(contexts, targets, weights, jnp.sum(~good, dtype=jnp.int32))
+    return rows, good_weights, good_targets
+
+
+def subsample(key: jax.Array, rows: Any, fraction: float) -> Any:
+    """Takes a share of the rows of a pytree, without replacement and without a sort.
+
+    The rows are cut, from a random start, into as many runs as are wanted, and each gives one.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    wanted = math.ceil(fraction * count)
+    if wanted == count:
+        return rows
+    length, longer = divmod(count, wanted)
+    runs = jnp.arange(wanted, dtype=jnp.int32)
+    first, size = runs * length + jnp.minimum(runs, longer), length + (runs < longer)
+    draws = (jax.random.bits(key, (wanted + 1,), jnp.uint32) >> 1).astype(jnp.int32)
+    chosen = (first + draws[1:] % size + draws[0] % count) % count
+    return jax.tree.map(lambda part: part[chosen], rows)

@@ -1,0 +1,233 @@
+"""Algorithm 3's loop. `_stage` is the body of the paper's pseudocode."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost.batch import _choices, _rows
+from jboost.batch._rows import Rows
+from jboost.batch._state import BatchState, Stage
+from jboost.extension._settings import extend_for_round
+from jboost.optimizers import LinearLosses, WeakOptimizer
+from jboost.sets import ConvexSet
+
+if TYPE_CHECKING:
+    from jboost.batch._booster import BatchBooster
+
+
+class Stopping(NamedTuple):
+    patience: Any  # stages without a better validation loss; 0 never stops and keeps them all
+    last_stage: Any
+
+
+class _Progress(NamedTuple):
+    state: BatchState
+    mixes: jax.Array | None  # hⁱ at the training contexts, unless they are drawn afresh
+    held_mixes: jax.Array | None  # hⁱ at the validation contexts
+    best_loss: jax.Array
+
+
+def _stage(
+    booster: "BatchBooster",
+    key: jax.Array,
+    i: jax.Array,
+    state: BatchState,
+    rows: Rows,
+    prepared: Any,
+    mixes: jax.Array,
+) -> tuple[Stage, jax.Array]:
+    """Takes hⁱ⁻¹ at the rows' contexts to hⁱ."""
+    mixer = booster._mixer
+    delta = state.delta if booster.delta is None else booster.delta
+
+    def extended_gradient(mix: jax.Array, target: Any) -> jax.Array:
+        extended = extend_for_round(booster.loss, target, mixer, delta, booster.kappa)
+        gradient = extended.gradient(mix, target)
+        return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+    # Define the linear losses fⁱ(x) = ∇f̂(hⁱ⁻¹(c))·x.
+    gradients = jax.vmap(extended_gradient)(mixes, rows.targets)
+
+    # Call the weak optimiser on them to get a hypothesis Wⁱ.
+    sample = _linear_losses(booster, jax.random.fold_in(key, 0), rows, prepared, mixes, gradients)
+    hypothesis = _optimize(
+        booster.optimizer, jax.random.fold_in(key, 1), sample, mixer.decision_set
+    )
+    weak_actions = _act(booster, hypothesis, rows.contexts)
+
+    # Define hⁱ = (1 − ηᵢ)·hⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ).
+    def step(eta: Any) -> jax.Array:
+        return jax.vmap(mixer.step, (0, 0, None))(mixes, weak_actions, eta)
+
+    def slope(eta: jax.Array) -> jax.Array:
+        return rows.mean_dot(jax.vmap(extended_gradient)(step(eta), rows.targets), direction)
+
+    direction = step(1.0) - mixes
+    gap = -rows.mean_dot(gradients, direction)
+    if booster._searches:
+        hint = state.step_sizes[jnp.maximum(i - 1, 0)] / booster.learning_rate
+        eta = booster.learning_rate * _choices.line_search(slope, gap, hint)
+    else:
+        eta = mixer.etas[i]
+    mixes = step(eta)
+    return Stage(hypothesis, eta, gap, _mean_loss(booster, rows, mixes), jnp.zeros(())), mixes
+
+
+@jax.jit
+def fit(
+    booster: "BatchBooster",
+    key: jax.Array,
+    data: Rows | Callable[[jax.Array], Any],
+    validation: Rows | None,
+    resume: BatchState | None,
+    stopping: Stopping,
+) -> BatchState:
+    """Runs the stages that `resume` lacks, on fixed rows or on a sampler's fresh ones."""
+    first_key, stage_key = jax.random.split(key)
+
+    def draw(key: jax.Array, shape: tuple[int, ...] | None) -> tuple[Rows, Any]:
+        sample_key, prepare_key = jax.random.split(key)
+        rows = (
+            data if isinstance(data, Rows) else booster._read(data(sample_key), "sampled ", shape)
+        )
+        return rows, booster.optimizer.prepare(prepare_key, rows.contexts, rows.weights)
+
+    rows, prepared = draw(first_key, resume and resume.context_shape)
+    if resume is None:
+        state = _first_state(booster, first_key, rows, prepared)
+    else:
+        state = resume._with_room_for(booster.num_stages)
+    held_skipped = 0 if validation is None else validation.skipped
+    state = state.replace(validated=validation is not None, skipped=rows.skipped + held_skipped)
+
+    def replay(contexts: jax.Array) -> jax.Array:
+        count = None if resume is None else state.num_stages
+        return mix(booster, state, contexts, count)
+
+    mixes = replay(rows.contexts) if isinstance(data, Rows) else None
+    held_mixes = None if validation is None else replay(validation.contexts)
+    best_loss = jnp.zeros(()) if validation is None else _mean_loss(booster, validation, held_mixes)
+
+    def advance(before: _Progress, i: jax.Array) -> tuple[Stage, Any, Any, jax.Array]:
+        state, mixes, held_mixes, _ = before
+        draw_key, key = jax.random.split(jax.random.fold_in(stage_key, i))
+        if mixes is None:
+            fresh, fresh_prepared = draw(draw_key, state.context_shape)
+            fresh_mixes = mix(booster, state, fresh.contexts, i)
+            stage, _ = _stage(booster, key, i, state, fresh, fresh_prepared, fresh_mixes)
+            skipped = fresh.skipped
+        else:
+            stage, mixes = _stage(booster, key, i, state, rows, prepared, mixes)
+            skipped = jnp.int32(0)
+        if validation is not None:
+            held_mixes = _mix_in(booster, held_mixes, stage, validation.contexts)
+            stage = stage._replace(validation_loss=_mean_loss(booster, validation, held_mixes))
+        return stage, mixes, held_mixes, skipped
+
+    def visit(before: _Progress, i: jax.Array) -> tuple[_Progress, None]:
+        state, patient = before.state, stopping.patience > 0
+        due = (i == state.stages_run) & (i < stopping.last_stage)
+        due &= ~patient | (i - state.num_stages < stopping.patience)
+        # The stacked stages stay outside the branches, which would copy them.
+        old = jax.tree.map(lambda part: part[i], state.stages)
+        idle = (old, before.mixes, before.held_mixes, jnp.int32(0))
+        stage, mixes, held_mixes, skipped = jax.lax.cond(
+            due, lambda: advance(before, i), lambda: idle
+        )
+
+        keep = due & (~patient | (stage.validation_loss < before.best_loss))
+        state = state.replace(
+            stages=jax.tree.map(lambda part, new: part.at[i].set(new), state.stages, stage),
+            num_stages=jnp.where(keep, i + 1, state.num_stages),
+            stages_run=state.stages_run + due,
+            skipped=state.skipped + skipped,
+        )
+        best_loss = jnp.where(keep, stage.validation_loss, before.best_loss)
+        return _Progress(state, mixes, held_mixes, best_loss), None
+
+    first = _Progress(state, mixes, held_mixes, best_loss)
+    return jax.lax.scan(visit, first, jnp.arange(booster.num_stages, dtype=jnp.int32))[0].state
+
+
+def mix(booster: "BatchBooster", state: BatchState, contexts: jax.Array, count: Any) -> jax.Array:
+    """h after `count` stages at each context. `None` is a 0 that is known before tracing."""
+
+    def add(mixes: jax.Array, numbered: tuple[jax.Array, Stage]) -> tuple[jax.Array, None]:
+        i, stage = numbered
+        mixed = jax.lax.cond(
+            i < count, lambda: _mix_in(booster, mixes, stage, contexts), lambda: mixes
+        )
+        return mixed, None
+
+    mixes = jnp.broadcast_to(state.start, (len(contexts), *state.start.shape))
+    if count is None:
+        return mixes
+    return jax.lax.scan(add, mixes, (jnp.arange(len(state.step_sizes)), state.stages))[0]
+
+
+def _first_state(booster: "BatchBooster", key: jax.Array, rows: Rows, prepared: Any) -> BatchState:
+    loss, decision_set = booster.loss, booster.decision_set
+    start = _choices.best_constant(loss, decision_set, rows)
+    delta = _choices.narrow_delta(loss, decision_set, rows, start)
+
+    mixes = jnp.zeros((len(rows.weights), *start.shape))
+    sample = _linear_losses(booster, key, rows, prepared, mixes, mixes)
+    hypothesis = jax.eval_shape(_optimize, booster.optimizer, key, sample, decision_set)
+    stages = jax.tree.map(
+        lambda part: jnp.zeros((booster.num_stages, *part.shape), part.dtype),
+        Stage(hypothesis, delta, delta, delta, delta),
+    )
+    none = jnp.int32(0)
+    return BatchState(start, delta, stages, none, none, none, False, rows.contexts.shape[1:])
+
+
+def _linear_losses(
+    booster: "BatchBooster",
+    key: jax.Array,
+    rows: Rows,
+    prepared: tuple[Any, Any],
+    mixes: jax.Array,
+    gradients: jax.Array,
+) -> LinearLosses:
+    shared, per_row = prepared
+    gradients = _choices.unit_gradients(booster.decision_set, rows, gradients)
+    curvatures = _choices.curvatures(booster.loss, rows, mixes)
+    whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
+    contexts, gradients, weights, curvatures, per_row = _rows.subsample(
+        key, whole, booster.subsample
+    )
+    return LinearLosses(contexts, gradients, weights, curvatures, booster.gamma, (shared, per_row))
+
+
+@jax.jit
+def _optimize(
+    optimizer: WeakOptimizer, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet
+) -> Any:
+    """Compiled apart, so that finding the hypothesis's shape does not trace it a second time."""
+    hypothesis = optimizer.fit(key, sample, decision_set)
+    return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), hypothesis)
+
+
+def _act(booster: "BatchBooster", hypothesis: Any, contexts: jax.Array) -> jax.Array:
+    optimizer, decision_set = booster.optimizer, booster.decision_set
+    actions = jax.vmap(lambda context: optimizer.predict(hypothesis, context, decision_set))(
+        contexts
+    )
+    if actions.shape[1:] != decision_set.center.shape:
+        raise ValueError(
+            f"{type(optimizer).__name__}.predict must return the set's shape "
+            f"{decision_set.center.shape}, got {actions.shape[1:]}"
+        )
+    return actions
+
+
+def _mix_in(booster: "BatchBooster", mixes: Any, stage: Stage, contexts: jax.Array) -> jax.Array:
+    weak_actions = _act(booster, stage.hypothesis, contexts)
+    return jax.vmap(booster._mixer.step, (0, 0, None))(mixes, weak_actions, stage.step_size)
+
+
+def _mean_loss(booster: "BatchBooster", rows: Rows, mixes: Any) -> jax.Array:
+    actions = jax.vmap(booster.decision_set.project)(mixes)
+    return rows.mean(jax.vmap(booster.loss._scalar)(actions, rows.targets))

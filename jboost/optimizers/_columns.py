@@ -1,0 +1,94 @@
+"""Summaries of feature columns: cuts for trees, and a robust scaling for the others."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+_SAMPLE_ROWS = 8192
+
+
+def finite(contexts: jax.Array) -> jax.Array:
+    """Turns infinities into the largest numbers. NaN stays."""
+    largest = jnp.finfo(contexts.dtype).max
+    return jnp.clip(contexts, -largest, largest)
+
+
+def sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.Array:
+    """Each column's values in order, NaN last, shape (features, sample). Holds both extremes."""
+    columns = jnp.where(weights[:, None] > 0, finite(jax.lax.stop_gradient(table)), jnp.nan).T
+    if len(table) > _SAMPLE_ROWS:
+        rows = jax.random.randint(key, (_SAMPLE_ROWS,), 0, len(table))
+        extremes = [extreme(columns, axis=1, keepdims=True) for extreme in (jnp.nanmin, jnp.nanmax)]
+        columns = jnp.concatenate([columns[:, rows], *extremes], axis=1)
+
+    # XLA sorts integers five times as fast as floats on a CPU, and this map keeps the order.
+    integer = jnp.dtype(f"int{8 * columns.dtype.itemsize}")
+    last = jnp.iinfo(integer).max
+
+    def flip(bits: jax.Array) -> jax.Array:
+        return jnp.where(bits < 0, bits ^ last, bits)
+
+    keys = jnp.where(jnp.isnan(columns), last, flip(columns.view(integer)))
+    return flip(jax.lax.sort(keys, is_stable=False)).view(columns.dtype)
+
+
+def cuts(ordered: jax.Array, count: int) -> jax.Array:
+    """`count` ascending thresholds for one sorted column, each midway between two of its values.
+
+    Half are spaced by rows and half by distinct values, so a rare value gets its own. A column
+    with few values repeats its cuts, which keeps those values many bins apart.
+    """
+    known = ~jnp.isnan(ordered)
+    ordered = jnp.where(known, ordered, jnp.inf)
+    distinct = jnp.cumsum(known & (ordered != jnp.roll(ordered, 1)))
+    by_rows = jnp.arange(1, len(ordered) + 1) / jnp.maximum(jnp.sum(known), 1)
+    position = (by_rows + distinct / jnp.maximum(distinct[-1], 1)) / 2
+    index = jnp.searchsorted(position, (jnp.arange(count) + 0.5) / count)
+    below = ordered[jnp.minimum(index, jnp.maximum(jnp.sum(known) - 1, 0))]
+    above = ordered.at[jnp.searchsorted(ordered, below, side="right")].get(fill_value=jnp.inf)
+    middle = below / 2 + above / 2
+    return finite(jnp.where((below <= middle) & (middle < above), middle, below))
+
+
+class Scaling(NamedTuple):
+    """Standardises a flat context. Far outliers are clipped, and a missing value is the mean."""
+
+    lower: jax.Array
+    upper: jax.Array
+    mean: jax.Array
+    spread: jax.Array
+
+    def __call__(self, context: jax.Array) -> jax.Array:
+        known = jnp.where(jnp.isnan(context), self.mean, context)
+        return (jnp.clip(known, self.lower, self.upper) - self.mean) / self.spread
+
+
+def standardise(
+    key: jax.Array, contexts: jax.Array, weights: jax.Array
+) -> tuple[Scaling, jax.Array]:
+    """The scaling of a data set, and its scaled rows."""
+    table = contexts.reshape(len(contexts), -1)
+    columns = jax.lax.stop_gradient(table).T
+    ordered = sorted_sample(key, table, weights)
+    scaling = jax.vmap(_scaling, (0, 0, None))(ordered, columns, weights)
+    return scaling, jax.vmap(scaling)(table)
+
+
+def _scaling(ordered: jax.Array, column: jax.Array, weights: jax.Array) -> Scaling:
+    last = jnp.maximum(jnp.sum(~jnp.isnan(ordered)) - 1, 0)
+    tail = jnp.minimum(last // 100 + 1, last // 4)
+    ordered = jnp.clip(jnp.nan_to_num(ordered), -1e30, 1e30)
+    # A column that is nearly constant, such as a rare flag, is measured by its whole range.
+    tail = jnp.where(ordered[tail] < ordered[last - tail], tail, 0)
+    low, high = ordered[tail], ordered[last - tail]
+    width = jnp.where(high > low, high - low, 1)
+    lower, upper = low - 3 * (high - low), high + 3 * (high - low)
+
+    shares = jnp.where(jnp.isnan(column), 0, weights)
+    shares /= jnp.where(jnp.sum(shares) > 0, jnp.sum(shares), 1)
+    units = (jnp.clip(jnp.nan_to_num(column), lower, upper) - low) / width
+    mean = jnp.sum(shares * units)
+    variance = jnp.sum(shares * (units - mean) ** 2)
+    spread = width * jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    return Scaling(lower, upper, low + width * mean, spread)

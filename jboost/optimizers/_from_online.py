@@ -1,0 +1,76 @@
+"""The online-to-batch conversion of a weak learner."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost._struct import static
+from jboost.learners import WeakLearner
+from jboost.learners._protocol import select
+from jboost.optimizers._protocol import LinearLosses, WeakOptimizer
+from jboost.sets import ConvexSet
+
+
+class FromOnline(WeakOptimizer):
+    """Makes an optimiser of any online learner, by playing it the sample in a random order.
+
+    The hypothesis is the mean action of the learner's states at evenly spaced moments, the last
+    included. The more there are, the closer its loss is to the learner's mean online loss.
+
+    Attributes:
+        learner: Any `jboost.learners.WeakLearner`. Each stage starts a new one.
+        num_passes: How many times it sees the sample.
+        num_snapshots: How many states are kept. Memory and prediction time are linear in it.
+
+    Example:
+        >>> import jax, jboost, numpy as np
+        >>> from jboost import learners, losses, optimizers, sets
+        >>> optimizer = optimizers.FromOnline(learners.Ridge())
+        >>> batch = jboost.BatchBooster(sets.Box(0.0, 1.0), losses.Squared(), optimizer, 50)
+        >>> contexts = np.linspace(0, 1, 100)[:, None]
+        >>> state = batch.fit(jax.random.key(0), contexts, contexts[:, 0])
+        >>> bool(batch.predict(state, [0.1]) < 0.4 < 0.6 < batch.predict(state, [0.9]))
+        True
+    """
+
+    learner: WeakLearner
+    num_passes: int = static(default=1)
+    num_snapshots: int = static(default=4)
+
+    def __post_init__(self) -> None:
+        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        self._set(
+            num_passes=_checks.integer("num_passes", self.num_passes),
+            num_snapshots=_checks.integer("num_snapshots", self.num_snapshots),
+        )
+
+    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> Any:
+        init_key, order_key = jax.random.split(key)
+        order = jnp.tile(jax.random.permutation(order_key, len(sample.weights)), self.num_passes)
+        padding = (0, -len(order) % self.num_snapshots)
+        rounds = [
+            jnp.pad(part, padding).reshape(self.num_snapshots, -1)
+            for part in (order, sample.weights[order])
+        ]
+
+        def play(state: Any, drawn: list[jax.Array]) -> tuple[Any, None]:
+            row, weight = drawn
+            gradient = weight * sample.gradients[row]
+            updated = self.learner.update(state, sample.contexts[row], gradient, decision_set)
+            return select(weight > 0, updated, state), None
+
+        def play_until_snapshot(state: Any, drawn: list[jax.Array]) -> tuple[Any, Any]:
+            state, _ = jax.lax.scan(play, state, drawn)
+            return state, state
+
+        first = self.learner.init(init_key, jnp.zeros_like(sample.contexts[0]), decision_set)
+        return jax.lax.scan(play_until_snapshot, first, rounds)[1]
+
+    def predict(self, hypothesis: Any, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
+        actions = jax.vmap(
+            lambda state: self.learner.predict(state, context, decision_set),
+            axis_size=self.num_snapshots,
+        )(hypothesis)
+        return jnp.mean(actions, axis=0)

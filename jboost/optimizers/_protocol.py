@@ -1,0 +1,108 @@
+"""What a weak contextual optimiser is, and what it is given."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jboost._struct import Struct
+from jboost.sets import ConvexSet
+
+
+class LinearLosses(Struct):
+    """A sample of contexts and linear losses: row j costs weights[j]·gradients[j]·W(contexts[j]).
+
+    The first three fields are the problem. The others are hints that an optimiser may ignore.
+
+    Attributes:
+        contexts: Shape (rows, *context), raw. NaN is a missing value.
+        gradients: Shape (rows, *action). The booster scales them so that the longest has norm 1.
+        weights: Shape (rows,). The booster scales them so that the positive ones average 1.
+        curvatures: Shape (rows, *action), the loss's second derivatives scaled to average 1, or
+            `None` if they are taken to be equal.
+        edge: The γ that the booster assumes.
+        prepared: What `WeakOptimizer.prepare` returned, cut down to these rows.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import optimizers, sets
+        >>> contexts = jnp.array([[0.0], [1.0]])
+        >>> sample = optimizers.LinearLosses(contexts, jnp.array([1.0, -1.0]), jnp.ones(2))
+        >>> stump, box = optimizers.Trees(depth=1, min_leaf_weight=1), sets.Box(0.0, 4.0)
+        >>> hypothesis = stump.fit(jax.random.key(0), sample, box)
+        >>> [round(float(stump.predict(hypothesis, context, box)), 3) for context in contexts]
+        [0.0, 4.0]
+    """
+
+    contexts: jax.Array
+    gradients: jax.Array
+    weights: jax.Array
+    curvatures: jax.Array | None = None
+    edge: Any = 1.0
+    prepared: tuple[Any, Any] | None = None
+
+
+class WeakOptimizer(Struct, abc.ABC):
+    """Turns a sample of linear losses into a hypothesis, a map from contexts into the set.
+
+    Annotated fields are the optimiser's settings, as in `jboost.Struct`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jboost
+        >>> from jboost import losses, optimizers, sets
+        >>> class BestSign(optimizers.WeakOptimizer):
+        ...     def fit(self, key, sample, decision_set):
+        ...         costs = (sample.weights * sample.gradients) @ jnp.sign(sample.contexts)
+        ...         best = jnp.argmax(jnp.abs(costs))
+        ...         return best, -jnp.sign(costs[best])
+        ...     def predict(self, hypothesis, context, decision_set):
+        ...         feature, sign = hypothesis
+        ...         return sign * jnp.sign(context[feature])
+        >>> batch = jboost.BatchBooster(sets.Box(-1.0, 1.0), losses.Squared(), BestSign(), 100)
+        >>> state = batch.fit(jax.random.key(0), [[3.0], [-2.0]] * 10, [0.5, -0.5] * 10)
+        >>> round(float(batch.predict(state, [7.0])), 1)
+        0.5
+    """
+
+    @abc.abstractmethod
+    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> Any:
+        """Returns a hypothesis with a low summed loss on the sample, as a pytree of arrays."""
+
+    @abc.abstractmethod
+    def predict(self, hypothesis: Any, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
+        """Returns an action in the set for one context."""
+
+    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
+        """Does the work that all stages share, such as binning, once. Optional.
+
+        Returns a pair of pytrees: one for the whole data set, and one with a leading axis of rows.
+        """
+        return None, None
+
+    def importances(self, hypothesis: Any) -> jax.Array:
+        """Returns how much the hypothesis gains from each feature, flat and at least 0. Optional."""
+        raise NotImplementedError(f"{type(self).__name__} does not define feature importances")
+
+    def _prepared(self, key: jax.Array, sample: LinearLosses) -> tuple[Any, Any]:
+        """Prepares on the spot when `fit` is called without a booster."""
+        return sample.prepared or self.prepare(key, sample.contexts, sample.weights)
+
+
+def stretch(moves: jax.Array, weights: jax.Array, edge: Any, decision_set: ConvexSet) -> jax.Array:
+    """The factor that gives least-squares moves, shape (rows, size), a root mean square of √γ·D/2.
+
+    At γ = 1 most of them then reach the boundary, as the linear minimiser does. At a small γ they
+    keep their proportions inside the set, and still travel more than the γ·D/2 that the edge needs.
+    """
+    total = jnp.sum(weights)
+    square = jnp.sum(weights * jnp.sum(moves**2, axis=1)) / jnp.where(total > 0, total, 1)
+    moving = square > 1e-24  # below this it is rounding, and the derivative would overflow
+    radius = jnp.sqrt(edge) * decision_set.diameter / 2
+    return jnp.where(moving, radius * jax.lax.rsqrt(jnp.where(moving, square, 1)), 0)
+
+
+def from_center(move: jax.Array, decision_set: ConvexSet) -> jax.Array:
+    """Π(μ + move), for a flat move."""
+    center = decision_set.center
+    return decision_set.project(center + move.reshape(center.shape))
