@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._struct import Struct, static
-from jboost.extension import _bundle, _problem, _splitting
+from jboost.extension import _black_box, _problem, _splitting
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -69,7 +69,7 @@ class Extension(Struct):
             return _splitting.solve_with_prox(problem, limits)
         if loss._curvature is not None:
             return _splitting.solve_smooth(problem, limits)
-        return _bundle.solve_black_box(problem, limits)
+        return _black_box.solve_black_box(problem, limits)
 
 
 @jax.jit(static_argnames="part")

@@ -56,23 +56,26 @@ class Problem(NamedTuple):
         """u, given v: the gradient at x − δv of the envelope of f."""
         return self.loss._prox_gradient(self.point(v), self.target, self.delta)
 
-    def value(self, gradient: jax.Array, u: jax.Array | None = None) -> jax.Array:
-        """f̂(x), given s and, if f has a kink there, u."""
-        point = self.point(gradient)
-        u = self.loss._gradient(point, self.target) if u is None else u
-        # Equal to dist(p, K), but smooth when p is on the boundary.
-        distance = jnp.maximum(norm(self.outside(self.point(u))) - self.delta * self.kappa, 0)
-        return self.objective(gradient, distance)
+    def distance(self, u: jax.Array) -> jax.Array:
+        """dist(p, K), given u, in a form that is smooth while p stays on the boundary."""
+        return jnp.maximum(norm(self.outside(self.point(u))) - self.delta * self.kappa, 0)
 
-    def objective(self, gradient: jax.Array, distance: Any) -> jax.Array:
-        loss = self.loss._scalar(self.point(gradient), self.target)
-        return loss + self.kappa * distance + self.delta * dot(gradient, gradient) / 2
+    def objective(self, gradient: jax.Array, distance: Any, height: Any = None) -> jax.Array:
+        """f̂(x), given s, dist(p, K) and, if it is known, f(p)."""
+        if height is None:
+            height = self.loss._scalar(self.point(gradient), self.target)
+        return height + self.kappa * distance + self.delta * dot(gradient, gradient) / 2
+
+    def smooth_value(self, gradient: jax.Array) -> jax.Array:
+        """f̂(x), given s, for a loss with no kink."""
+        u = self.loss._gradient(self.point(gradient), self.target)
+        return self.objective(gradient, self.distance(u))
 
 
 def solve_quadratic(problem: Problem) -> Solution:
     """A linear or squared loss, on any set."""
     gradient = problem.descend(jnp.zeros_like(problem.x), problem.loss._curvature)
-    return _exact(problem.value(gradient), gradient)
+    return _exact(problem.smooth_value(gradient), gradient)
 
 
 def solve_unpenalised(problem: Problem) -> Solution:

@@ -28,6 +28,21 @@ class Iterate(NamedTuple):
     done: jax.Array
     count: jax.Array
 
+    @classmethod
+    def start(cls, at: jax.Array) -> "Iterate":
+        zero = jnp.zeros((), at.dtype)
+        return cls(at, at, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0))
+
+    def unfinished(self, limits: Limits) -> jax.Array:
+        return ~self.done & (self.count < limits.iterations)
+
+    def accelerated(self, new: jax.Array) -> "Iterate":
+        """Moves to `new`, the image of `ahead`, with momentum that restarts when it overshoots."""
+        streak = jnp.where(dot(new - self.ahead, new - self.current) < 0, 0, self.streak + 1)
+        # Momentum would only slow the first steps, which are all that a small δ needs.
+        ahead = new + jnp.maximum(streak - 3, 0) / (streak + 1) * (new - self.current)
+        return Iterate(new, ahead, streak, _length(new - self.ahead), self.done, self.count + 1)
+
 
 def solve_smooth(problem: Problem, limits: Limits) -> Solution:
     """Accelerated proximal gradient descent, for a loss of known curvature L.
@@ -46,9 +61,9 @@ def solve_smooth(problem: Problem, limits: Limits) -> Solution:
         ahead = gradient + momentum * (gradient - last.current)
         return Iterate(gradient, ahead, last.streak, stiffness * change, done, last.count + 1)
 
-    found = iterate(step, jnp.zeros_like(fixed.x), limits)
+    found = _iterate(step, jnp.zeros_like(fixed.x), limits)
     gradient = implicit(lambda s: problem.descend(s, curvature), found.current)
-    return Solution(problem.value(gradient), gradient, found.residual, found.count)
+    return Solution(problem.smooth_value(gradient), gradient, found.residual, found.count)
 
 
 def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
@@ -59,26 +74,19 @@ def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
     fixed = jax.lax.stop_gradient(problem)
 
     def step(last: Iterate) -> Iterate:
-        v = fixed.pull(last.ahead)
-        u = fixed.prox_gradient(v)
-        residual = _length(u - last.ahead)
-        enough = jnp.maximum(limits.tolerance * _length(u), rounding(fixed, u))
-        streak = jnp.where(dot(u - last.ahead, u - last.current) < 0, 0, last.streak + 1)
-        # Momentum would only slow the first steps, which are all that a small δ needs.
-        momentum = jnp.maximum(streak - 3, 0) / (streak + 1)
-        ahead = u + momentum * (u - last.current)
-        return Iterate(u, ahead, streak, residual, ~(residual > enough), last.count + 1)
+        new = last.accelerated(fixed.prox_gradient(fixed.pull(last.ahead)))
+        enough = jnp.maximum(limits.tolerance * _length(new.current), rounding(fixed, new.current))
+        return new._replace(done=~(new.residual > enough))
 
-    found = iterate(step, fixed.prox_gradient(0.0), limits)
+    found = _iterate(step, fixed.prox_gradient(0.0), limits)
     u = implicit(lambda u: problem.prox_gradient(problem.pull(u)), found.current, singular=True)
     gradient = u + problem.pull(u)
-    return Solution(problem.value(gradient, u), gradient, found.residual, found.count)
+    value = problem.objective(gradient, problem.distance(u))
+    return Solution(value, gradient, found.residual, found.count)
 
 
-def iterate(step: Callable[[Iterate], Iterate], start: jax.Array, limits: Limits) -> Iterate:
-    zero = jnp.zeros((), start.dtype)
-    first = step(Iterate(start, start, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0)))
-    last = jax.lax.while_loop(lambda it: ~it.done & (it.count < limits.iterations), step, first)
+def _iterate(step: Callable[[Iterate], Iterate], start: jax.Array, limits: Limits) -> Iterate:
+    last = jax.lax.while_loop(lambda at: at.unfinished(limits), step, Iterate.start(start))
     return jax.lax.stop_gradient(last)
 
 
