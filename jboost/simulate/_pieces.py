@@ -50,8 +50,9 @@ def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> 
     on_cpu = device.platform == "cpu"
     if max_bytes is None:  # CPU devices all draw on the host's memory
         max_bytes = _memory.device_bytes() / 2 / (jax.local_device_count() if on_cpu else 1)
-    mesh = None if devices is None else _mesh(grid.shape, devices)
-    counts = (1, 1, 1) if mesh is None else mesh.devices.shape
+    counts, mesh = _share_devices(grid.shape, len(devices or [device])), None
+    if devices is not None:
+        mesh = Mesh(np.reshape(devices, counts), _AXES, axis_types=(AxisType.Auto,) * 3)
     share = tuple(-(-size // count) for size, count in zip(grid.shape, counts, strict=True))
 
     source = jax.tree.map(lambda leaf: leaf[0], grid.sources)
@@ -84,13 +85,11 @@ def run_pieces(grid: Grid, chosen: Plan) -> Iterator[tuple[tuple[slice, ...], Ou
         yield place, jax.tree.map(lambda leaf, index=unpadded: leaf[index], outcome)
 
 
-def _mesh(shape: Shape, devices: Sequence[Any]) -> Mesh:
+def _share_devices(shape: Shape, total: int) -> Shape:
     """Shares the devices among the three axes so that each has the fewest cells to run."""
-    total = len(devices)
     divisors = [count for count in range(total, 0, -1) if total % count == 0]
     layouts = [(a, total // a // c, c) for a in divisors for c in divisors if total % (a * c) == 0]
-    counts = min(layouts, key=lambda counts: math.prod(np.ceil(np.divide(shape, counts))))
-    return Mesh(np.reshape(devices, counts), _AXES, axis_types=(AxisType.Auto,) * 3)
+    return min(layouts, key=lambda counts: math.prod(np.ceil(np.divide(shape, counts))))
 
 
 def _block(share: Shape, most_cells: float) -> Shape:
