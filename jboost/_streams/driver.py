@@ -20,40 +20,55 @@ _VECTOR_ROWS = 16
 
 
 class Driver(Record):
-    """A booster and the only reference to its state, whose buffers each `learn` reuses."""
+    """A booster and the only reference to its state, whose buffers each `learn` reuses.
 
-    booster: OnlineBooster
-    state: OnlineState
+    Both are kept flat, because flattening them takes longer than a round does.
+    """
+
+    structure: Any
+    settings: list[jax.Array]
+    arrays: list[jax.Array]
+
+    @classmethod
+    def of(cls, booster: OnlineBooster, state: OnlineState) -> "Driver":
+        settings = [jax.device_put(np.asarray(leaf)) for leaf in jax.tree.leaves(booster)]
+        return cls(jax.tree.structure((booster, state)), settings, jax.tree.leaves(state))
+
+    def parts(self) -> tuple[OnlineBooster, OnlineState]:
+        return self.structure.unflatten(self.settings + self.arrays)
 
     def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's action before it was learnt. Call it inside `uninterrupted`."""
-        actions = np.empty(targets.shape)
-        for rows, buffers in _padded(contexts, targets, weights):
-            count = np.int32(rows.stop - rows.start)
-            self.state, played = _learn(self.booster, self.state, count, *buffers)
-            actions[rows] = np.asarray(played)[:count]
-        return actions
+        pieces = []
+        for count, buffers in _padded(contexts, targets, weights):
+            self.arrays, actions = _learn(
+                self.structure, self.settings, self.arrays, count, *buffers
+            )
+            pieces.append(np.asarray(actions)[:count])
+        return np.concatenate(pieces, dtype=np.float64)
 
     def predict(self, contexts: np.ndarray) -> np.ndarray:
         """Returns the actions for many rows, in memory that does not grow with their number."""
         pieces = []
-        for rows, (buffer,) in _padded(contexts):
-            count = np.int32(rows.stop - rows.start)
-            pieces.append(np.asarray(_predict(self.booster, self.state, count, buffer))[:count])
+        for count, (buffer,) in _padded(contexts):
+            actions = _predict(self.structure, self.settings + self.arrays, count, buffer)
+            pieces.append(np.asarray(actions)[:count])
         return np.concatenate(pieces, dtype=np.float64)
 
     def predict_one(self, context: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            context = context.astype(jnp.result_type(float))
-        return np.asarray(self.booster._predict(self.state, context), np.float64)
+            context = context.astype(jax.dtypes.canonicalize_dtype(np.float64))
+        action = _predict_one(self.structure, self.settings + self.arrays, context)
+        return np.asarray(action, np.float64)
 
     # The state is overwritten in place, so it may share memory with nothing that is handed out.
     def __getstate__(self) -> dict[str, Any]:
-        return {"booster": self.booster, "state": jax.tree.map(np.array, self.state)}
+        booster, state = jax.tree.map(np.array, self.parts())
+        return {"booster": booster, "state": state}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.booster = fields["booster"]
-        self.state = jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)), fields["state"])
+        state = jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)), fields["state"])
+        vars(self).update(vars(Driver.of(fields["booster"], state)))
 
 
 @contextlib.contextmanager
@@ -73,41 +88,47 @@ def uninterrupted() -> Iterator[None]:
             handler(*held[0])
 
 
-def _padded(*arrays: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-    """Cuts rows into buffers of one shape, in JAX's float type. There is always at least one."""
+def _padded(*arrays: np.ndarray) -> Iterator[tuple[np.int32, list[np.ndarray]]]:
+    """Cuts rows into at least one set of buffers of one shape, each with its count of rows."""
     length, width = arrays[0].shape
     size = max(min(_MOST_CELLS // width, _MOST_ROWS) // _VECTOR_ROWS, 1) * _VECTOR_ROWS
-    dtype = jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
     for start in range(0, max(length, 1), size):
-        rows = slice(start, min(start + size, length))
+        count = min(size, length - start)
         buffers = [np.zeros((size, *array.shape[1:]), dtype) for array in arrays]
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
             for buffer, array in zip(buffers, arrays, strict=True):
-                buffer[: rows.stop - start] = array[rows]
-        yield rows, buffers
+                buffer[:count] = array[start : start + count]
+        yield np.int32(count), buffers
 
 
-@functools.partial(jax.jit, donate_argnames="state")
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
 def _learn(
-    booster: OnlineBooster,
-    state: OnlineState,
+    structure: Any,
+    settings: list[jax.Array],
+    arrays: list[jax.Array],
     count: jax.Array,
     contexts: jax.Array,
     targets: jax.Array,
     weights: jax.Array,
-) -> tuple[OnlineState, jax.Array]:
+) -> tuple[list[jax.Array], jax.Array]:
+    booster, state = structure.unflatten(settings + arrays)
+
     def play(row: jax.Array, carry: tuple[OnlineState, jax.Array]) -> tuple[OnlineState, jax.Array]:
         state, actions = carry
         state, info = booster.update(state, contexts[row], targets[row], weights[row])
         return state, actions.at[row].set(info.action)
 
-    return jax.lax.fori_loop(0, count, play, (state, jnp.zeros_like(targets)))
+    actions = jnp.zeros((len(contexts), *booster.decision_set.center.shape))
+    state, actions = jax.lax.fori_loop(0, count, play, (state, actions))
+    return jax.tree.leaves(state), actions
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def _predict(
-    booster: OnlineBooster, state: OnlineState, count: jax.Array, contexts: jax.Array
+    structure: Any, leaves: list[jax.Array], count: jax.Array, contexts: jax.Array
 ) -> jax.Array:
+    booster, state = structure.unflatten(leaves)
     blocks = contexts.reshape(-1, _VECTOR_ROWS, contexts.shape[1])
     shape = booster.decision_set.center.shape
 
@@ -116,3 +137,9 @@ def _predict(
 
     actions = jnp.zeros((*blocks.shape[:2], *shape))
     return jax.lax.fori_loop(0, -(-count // _VECTOR_ROWS), play, actions).reshape(-1, *shape)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _predict_one(structure: Any, leaves: list[jax.Array], context: jax.Array) -> jax.Array:
+    booster, state = structure.unflatten(leaves)
+    return booster.predict(state, context)

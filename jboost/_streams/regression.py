@@ -25,10 +25,12 @@ class Regression(Record):
         return cls(recipe, target_range, recipe.start(_interval(target_range.scale), loss))
 
     def predict(self, contexts: np.ndarray) -> np.ndarray:
-        return self._in_range(self.driver.predict(contexts))
+        predictions = _to_target(self.driver.predict(contexts), self.range.scale)
+        return np.clip(predictions, self.range.low, self.range.high)
 
     def predict_one(self, context: np.ndarray) -> float:
-        return float(self._in_range(self.driver.predict_one(context)))
+        prediction = _to_target(self.driver.predict_one(context), self.range.scale)
+        return min(max(float(prediction), self.range.low), self.range.high)
 
     def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's prediction before it was learnt."""
@@ -61,13 +63,11 @@ class Regression(Record):
         return np.clip(predictions, lows, highs)
 
     def _move(self, old: Scale, new: Scale) -> None:
+        booster, state = self.driver.parts()
         if new.restarts == old.restarts:
-            self.driver.booster = self.driver.booster.replace(decision_set=_interval(new))
+            self.driver = Driver.of(booster.replace(decision_set=_interval(new)), state)
         else:
-            self.driver = self.recipe.start(_interval(new), self.driver.booster.loss)
-
-    def _in_range(self, actions: np.ndarray) -> np.ndarray:
-        return np.clip(_to_target(actions, self.range.scale), self.range.low, self.range.high)
+            self.driver = self.recipe.start(_interval(new), booster.loss)
 
 
 def _interval(scale: Scale) -> sets.Box:

@@ -31,7 +31,7 @@ class Recipe(Record):
         )
         if self.learner is not None:
             booster = booster.replace(learner=self.learner)
-        return Driver(booster, booster.init(jax.random.key(self.seed), np.zeros(self.width)))
+        return Driver.of(booster, booster.init(jax.random.key(self.seed), np.zeros(self.width)))
 
 
 def check_seed(name: str, seed: Any) -> int:

@@ -31,6 +31,8 @@ def kind_of(value: Any, name: Any) -> str | None:
     for kind, types in _KINDS.items():
         if isinstance(value, types):
             return kind if value == value else None
+    if _is_period(value):
+        return TIME
     raise TypeError(
         f"feature {name!r}: each argument must be a string, a real number, a time or missing, "
         f"got {type(value).__name__}"
@@ -52,7 +54,10 @@ def encode(value: Any, kind: str) -> tuple[float, ...]:
         return (float(value / np.timedelta64(1, "s")),)
     if isinstance(value, datetime.time):
         return (3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6,)
-    return (float(value),)
+    try:
+        return (float(value),)
+    except OverflowError:
+        return (np.inf if value > 0 else -np.inf,)
 
 
 def calendar(seconds: Any, local_seconds: Any) -> tuple[Any, ...]:
@@ -61,11 +66,18 @@ def calendar(seconds: Any, local_seconds: Any) -> tuple[Any, ...]:
     return seconds, local_seconds % _DAY / 3600, (days + 3) % 7, days % 365.2425
 
 
+# pandas' own types are told by name, so that it need not be installed.
 def _is_null(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType"  # pandas.NA, without importing pandas
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _is_period(value: Any) -> bool:
+    return type(value).__name__ == "Period"
 
 
 def _seconds(value: Any) -> tuple[float, float]:
+    if _is_period(value):
+        value = value.start_time
     if not isinstance(value, datetime.datetime):
         seconds = float((np.datetime64(value) - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
         return seconds, seconds

@@ -30,7 +30,7 @@ class Estimator(Checkpointable, BaseEstimator):
     @contextlib.contextmanager
     def _afresh(self) -> Iterator[None]:
         """Forgets what was learnt, and brings it back if the block fails or is interrupted."""
-        before, learnt = vars(self), self._learnt()
+        before, learnt = self.__dict__, self._learnt()
         try:
             self.__dict__ = {name: value for name, value in before.items() if name not in learnt}
             yield

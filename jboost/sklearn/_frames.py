@@ -27,7 +27,7 @@ def as_table(X: Any, estimator: Any) -> Any:
     if hasattr(X, "collect"):
         raise TypeError("X is a lazy frame: call its collect() first")
     if isinstance(X, np.ma.MaskedArray):
-        X = np.where(np.ma.getmaskarray(X), np.nan if X.dtype.kind in "biuf" else None, X.data)
+        X = X.astype(np.float64 if X.dtype.kind in "biuf" else object).filled(np.nan)
     elif isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         X = np.array(X, object)  # or else the numbers beside a string would become strings
     return check_array(
@@ -52,16 +52,17 @@ def encode(table: Any, layout: Layout | None) -> tuple[np.ndarray, Layout]:
         frame = nw.from_native(table, eager_only=True)
         columns = ((series.name, series) for series in frame.iter_columns())
 
-    blocks, kinds = [], []
+    blocks: list[np.ndarray] = []
+    kinds: list[str | None] = []
     for index, (name, column) in enumerate(columns):
         kind = layout.kinds[index] if layout else None
         found, block = _encode_column(column, name, kind)
-        if np.isnan(block).all():
-            found = None  # readers give an empty column whatever type they like
-        elif kind not in (None, found):
-            raise ValueError(f"column {name!r} of X held {kind} before, and now holds {found}")
+        if not np.isnan(block).all():  # readers give an empty column whatever type they like
+            if kind not in (None, found):
+                raise ValueError(f"column {name!r} of X held {kind} before, and now holds {found}")
+            kind = found
         blocks.append(_resized(block, layout.widths[index]) if layout else block)
-        kinds.append(kind or found)
+        kinds.append(kind)
     return np.hstack(blocks), Layout(kinds, [block.shape[1] for block in blocks])
 
 

@@ -83,7 +83,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         """Learns more rows, and returns what it predicted for each just before it learnt it."""
         features, targets, weights = self._prepare(self._read, X, y, sample_weight)
         if not len(targets):
-            return np.empty((*targets.shape, *np.shape(self.quantile)))
+            return np.empty((*targets.shape, *np.asarray(self.quantile).shape))
         pieces = self._stream(self._learn, features, targets, weights)
         return self._shaped(np.concatenate(pieces), targets.shape[1:])
 

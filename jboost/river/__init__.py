@@ -1,0 +1,12 @@
+"""River estimators. They need the `river` extra."""
+
+try:
+    import river as _river  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"jboost.river needs {error.name}: pip install 'jboost[river]'", name=error.name
+    ) from error
+
+from jboost.river._estimators import OnlineClassifier, OnlineRegressor
+
+__all__ = ["OnlineClassifier", "OnlineRegressor"]
