@@ -21,7 +21,9 @@ _MAX_ROUNDS = 2.0**20  # step sizes stop falling here, so learning never stops
 _MEMORY = 1024.0
 _OUTLIER = 100.0  # times the usual size, at which a round's gradients are clipped
 _WARM_UP = 8.0
+_PROBES = 16
 # The step of a typical gradient, in half widths, where the curvature does not set a shorter one.
+# A lone copy has no second point to measure a curvature by, so it is more careful.
 _REACH, _LONE_REACH = 1.0, 0.4
 
 
@@ -30,17 +32,18 @@ def check_damping(damping: Any) -> Any:
 
 
 class Damper(NamedTuple):
-    """Running means of the feedback, shared by all copies. β is `bend / travel`."""
+    """Running means of the feedback, shared by all copies.
+
+    They are the weight, the size of a gradient's entries, the bend Δg·Δx along the mixes x⁰, x¹, …
+    and the travel ‖Δx‖², with x in half widths. The last two give β as a secant.
+    """
 
     rounds: jax.Array
-    weight: jax.Array
-    gradient: jax.Array  # absolute size of an entry
-    bend: jax.Array  # (gⁱ⁺¹ − gⁱ)·(xⁱ − xⁱ⁻¹), with x in half widths
-    travel: jax.Array  # ‖xⁱ − xⁱ⁻¹‖²
+    means: jax.Array  # (4,)
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(*(jnp.zeros(()) for _ in cls._fields))
+        return cls(jnp.zeros(()), jnp.zeros(4))
 
     def residuals(
         self, feedback: Feedback, offsets: jax.Array, mixer: Mixer, damping: Any
@@ -51,39 +54,42 @@ class Damper(NamedTuple):
             The new means; gⁱ/β + damping·(xⁱ − xⁱ⁻¹) with the shape (B, N, action size) and the
             units of `offsets`; and the B weights over the usual weight.
         """
-        width = half_width(mixer.decision_set)
+        width, live = half_width(mixer.decision_set), feedback.weight > 0
         gradients = feedback.gradients.reshape(offsets.shape)
         points = feedback.points.reshape(offsets.shape)
         points -= mixer.decision_set.center.reshape(1, 1, -1)
 
-        live = jnp.sum(feedback.weight > 0, dtype=float)
-        rounds = jnp.minimum(self.rounds + live, _MAX_ROUNDS)
-        # Faster than 1/t, to forget the first rounds, whose gradients are the least typical.
-        rate = jnp.minimum(live * jnp.maximum(8 / (rounds + 7), 1 / _MEMORY), 1)
-        weight = self.weight + rate * (
-            jnp.sum(feedback.weight) / jnp.maximum(live, 1) - self.weight
-        )
-        weights = divide(feedback.weight, weight)
-        shares = rate * (feedback.weight > 0) / jnp.maximum(live, 1)
+        size, bend, travel = _measure(gradients, points, width)
+        usual = _OUTLIER * self.means[1]
+        clip = jnp.where((usual > 0) & (size > usual), divide(usual, size), 1)
+        values = jnp.stack([feedback.weight, clip * size, clip * bend, travel], axis=1)
+        damper = self._observe(values, live)
+        weight, size, bend, travel = damper.means
 
-        def blend(mean: jax.Array, values: jax.Array) -> jax.Array:
-            return mean + jnp.sum(shares * (values - mean))
-
-        sizes = jnp.sum(jnp.abs(gradients) / gradients[0].size, axis=(1, 2))
-        usual = _OUTLIER * self.gradient
-        clip = jnp.where((usual > 0) & (sizes > usual), divide(usual, sizes), 1)
-        gradient, bend, travel = blend(self.gradient, clip * sizes), self.bend, self.travel
-
-        alone = mixer.num_learners == 1  # then there is no second point to measure a bend by
-        reach = (_LONE_REACH if alone else _REACH) * jnp.clip(rounds / _WARM_UP, 0.1, 1) ** 2
-        stiffness = gradient / reach
-        if not alone:
-            moves = jnp.diff(points, axis=1) * divide(jnp.ones(()), width)
-            bend = blend(bend, clip * jnp.sum(jnp.diff(gradients, axis=1) * moves, axis=(1, 2)))
-            travel = blend(travel, jnp.sum(moves**2, axis=(1, 2)))
-            stiffness = jnp.maximum(stiffness, divide(bend, travel + 1e-12))
-
-        scale = divide(clip * width * (feedback.weight > 0), stiffness)
-        own_moves = mixer.etas[None, :, None] * (offsets / mixer.gamma - points)
+        reach = _LONE_REACH if mixer.num_learners == 1 else _REACH
+        reach *= jnp.clip(damper.rounds / _WARM_UP, 0.1, 1) ** 2  # until there is a bend to measure
+        stiffness = jnp.maximum(size / reach, divide(bend, travel + 1e-12))
+        scale = divide(clip * width * live, stiffness)
+        own_moves = mixer.etas[None, :, None] * (offsets * (1 / mixer.gamma) - points)
         residuals = scale[:, None, None] * gradients + damping * own_moves
-        return Damper(rounds, weight, gradient, bend, travel), residuals, weights
+        return damper, residuals, divide(feedback.weight, weight)
+
+    def _observe(self, values: jax.Array, live: jax.Array) -> "Damper":
+        count = jnp.sum(live, dtype=float)
+        rounds = jnp.minimum(self.rounds + count, _MAX_ROUNDS)
+        # Faster than 1/t, to forget the first rounds, whose gradients are the least typical.
+        share = jnp.maximum(8 / jnp.maximum(rounds + 7, 8 * count), 1 / (_MEMORY + count))
+        changes = jnp.where(live[:, None], values - self.means[None], 0)
+        return Damper(rounds, self.means + share * jnp.sum(changes, axis=0))
+
+
+def _measure(gradients: jax.Array, points: jax.Array, width: jax.Array) -> tuple[jax.Array, ...]:
+    """Each row's size, bend and travel, from a few copies spaced along the stack."""
+    stride = -(-gradients.shape[1] // _PROBES)
+    gradients, points = gradients[:, ::stride], points[:, ::stride]
+    moves = jnp.diff(points, axis=1) * divide(jnp.ones(()), width)
+    return (
+        jnp.sum(jnp.abs(gradients) * (1 / gradients[0].size), axis=(1, 2)),
+        jnp.sum(jnp.diff(gradients, axis=1) * moves, axis=(1, 2)),
+        jnp.sum(moves**2, axis=(1, 2)),
+    )

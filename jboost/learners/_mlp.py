@@ -14,7 +14,7 @@ from jboost.learners._protocol import Feedback, Stack, select
 from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
 from jboost.learners._scaling import Scaler, divide
 
-_LEARNING_RATE = 0.03
+_LEARNING_RATE = 0.01
 _DECAY_ROUNDS = 100
 _NUDGE = 1e-12  # Adam and its kin take a root that has no derivative where a gradient is exactly 0
 

@@ -9,7 +9,7 @@ from jboost import _checks
 from jboost._mixing import Mixer
 from jboost.learners._damping import Damper, check_damping
 from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, flat, project_offsets
+from jboost.learners._rows import RowsLearner, apply, correlate, flat, project_offsets
 from jboost.learners._scaling import Scaler
 
 
@@ -54,14 +54,14 @@ class Ridge(RowsLearner):
 
     def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         features = stack.shared[0].with_intercept(flat(contexts))
-        return project_offsets(mixer.decision_set, _outputs(stack.copies, features))
+        return project_offsets(mixer.decision_set, apply(stack.copies, features))
 
     def _update_stack_batch(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         (scaler, damper), coefficients = stack
         features = scaler.with_intercept(flat(contexts))
-        outputs = _outputs(coefficients, features)
+        outputs = apply(coefficients, features)
         offsets = project_offsets(mixer.decision_set, outputs)
         damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
         # The second term keeps the outputs near the set, where the projection cannot hide a change.
@@ -71,10 +71,6 @@ class Ridge(RowsLearner):
         steps = weights * self.learning_rate * jax.lax.rsqrt(time)
         # An implicit step: however large, it goes no further than to fit its rows.
         steps /= 1 + jnp.sum(steps * (jnp.sum(features**2, axis=1) + self.penalty))
-        change = jnp.einsum("bna,bf->naf", errors, steps[:, None] * features, precision="highest")
+        change = correlate(errors, steps[:, None] * features)
         coefficients = (1 - jnp.sum(steps) * self.penalty) * coefficients - change
         return Stack((scaler.observe(flat(contexts), feedback.weight > 0), damper), coefficients)
-
-
-def _outputs(coefficients: jax.Array, features: jax.Array) -> jax.Array:
-    return jnp.einsum("naf,bf->bna", coefficients, features, precision="highest")

@@ -1,7 +1,7 @@
 """Exponential weights over every stump on a grid of thresholds."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,16 @@ from jboost._mixing import Mixer
 from jboost._struct import static
 from jboost.learners._damping import Damper, check_damping
 from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
+from jboost.learners._rows import RowsLearner, apply, correlate, flat, half_width, project_offsets
 from jboost.learners._scaling import Scaler, divide, is_present
 
-_SHARPNESS = 1.0
+
+class _Mixture(NamedTuple):
+    no: jax.Array  # (N, action size, stumps): θ of the leaf for the answer no
+    yes: jax.Array
+    # The weighted mean of the stumps, as base + Σ jumps·answers.
+    jumps: jax.Array  # (N, action size, stumps)
+    base: jax.Array  # (N, action size)
 
 
 class Stumps(RowsLearner):
@@ -45,7 +51,7 @@ class Stumps(RowsLearner):
     """
 
     bins: int = static(default=16)
-    learning_rate: Any = 1.0
+    learning_rate: Any = 2.0
     damping: Any = 1.0
 
     def __post_init__(self) -> None:
@@ -56,9 +62,11 @@ class Stumps(RowsLearner):
         )
 
     def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        shape = (mixer.num_learners, context.size * self.bins, mixer.decision_set.center.size)
-        leaves = (jnp.zeros(shape), jnp.zeros(shape))  # θ of the answers no and yes
-        return Stack((Scaler.empty(context.size), Damper.empty()), leaves)
+        shape = (mixer.num_learners, mixer.decision_set.center.size, context.size * self.bins)
+        mixture = _Mixture(
+            jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape[:2])
+        )
+        return Stack((Scaler.empty(context.size), Damper.empty()), mixture)
 
     def _answers(self, scaler: Scaler, contexts: jax.Array) -> jax.Array:
         """Each stump's answer, 0 or 1, shape (B, stumps)."""
@@ -68,33 +76,40 @@ class Stumps(RowsLearner):
         return flat(jnp.concatenate([above, ~is_present(rows)[:, :, None]], axis=2)).astype(float)
 
     def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        no, yes = (project_offsets(mixer.decision_set, sums) for sums in stack.copies)
-        unit = divide(jnp.ones(()), mixer.gamma * half_width(mixer.decision_set))
-        gains = sum(
-            jnp.sum((unit * leaf) * (unit * (sums - leaf / 2)), axis=2)
-            for leaf, sums in zip((no, yes), stack.copies, strict=True)
-        )
-        scores = _SHARPNESS * gains
-        odds = jnp.exp(scores - jnp.max(scores, axis=1, keepdims=True))
-        answers = self._answers(stack.shared[0], contexts)[:, None, :, None]
-        chosen = jnp.where(answers > 0, yes[None], no[None])
-        return jnp.sum(odds[None, :, :, None] * chosen, axis=2) / odds.sum(1)[None, :, None]
+        answers = self._answers(stack.shared[0], contexts)
+        return stack.copies.base[None] + apply(stack.copies.jumps, answers)
 
     def _update_stack_batch(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        (scaler, damper), (no, yes) = stack
+        (scaler, damper), mixture = stack
         offsets, answers = self._offsets(stack, contexts, mixer), self._answers(scaler, contexts)
         damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
 
-        rounds = jnp.maximum(damper.rounds, 1)
-        steps = weights * self.learning_rate * jax.lax.rsqrt(rounds)
-        steps *= mixer.gamma / (1 + jnp.sum(steps))  # as in an implicit step, never past the rows
-        decay = 1 - jnp.sum(feedback.weight > 0) / (2 * rounds)  # keeps older rounds at 1/√t
+        rounds, live = jnp.maximum(damper.rounds, 1), feedback.weight > 0
+        # Later copies count for less, so they can afford longer steps.
+        pace = np.arange(1, mixer.num_learners + 1, dtype=weights.dtype) ** 0.25
+        steps = self.learning_rate * jax.lax.rsqrt(rounds) * pace
+        steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
+        changes = weights[:, None, None] * steps[None, :, None] * residuals
+        decay = 1 - jnp.sum(live) / (2 * rounds)  # keeps older rounds at 1/√t
+        no = decay * mixture.no - correlate(changes, 1 - answers)
+        yes = decay * mixture.yes - correlate(changes, answers)
+        return Stack((scaler.observe(flat(contexts), live), damper), _mix(no, yes, mixer))
 
-        def learn(sums: jax.Array, reached: jax.Array) -> jax.Array:
-            reached = steps[:, None] * reached
-            return decay * sums - jnp.einsum("bna,bs->nsa", residuals, reached, precision="highest")
 
-        leaves = (learn(no, 1 - answers), learn(yes, answers))
-        return Stack((scaler.observe(flat(contexts), feedback.weight > 0), damper), leaves)
+def _mix(no: jax.Array, yes: jax.Array, mixer: Mixer) -> _Mixture:
+    """Weights each stump by the sum over its leaves of max θ·x − ‖x‖²/2, for x in the set."""
+    unit = divide(jnp.ones(()), mixer.gamma * half_width(mixer.decision_set))
+
+    def leaves_and_gains(sums: jax.Array) -> tuple[jax.Array, jax.Array]:
+        leaves = project_offsets(mixer.decision_set, sums.mT).mT
+        return leaves, jnp.sum((unit * leaves) * (unit * (sums - leaves / 2)), axis=1)
+
+    (if_no, no_gains), (if_yes, yes_gains) = leaves_and_gains(no), leaves_and_gains(yes)
+    scores = no_gains + yes_gains
+    # `fmax` and a matrix product, as XLA's fused CPU reductions of these are ten times slower.
+    odds = jnp.exp(scores - jnp.max(jnp.fmax(scores, 0), axis=1, keepdims=True))
+    shares = odds * (1 / jnp.sum(odds, axis=1, keepdims=True))
+    base = jnp.einsum("nas,ns->na", if_no, shares, precision="highest")
+    return _Mixture(no, yes, shares[:, None] * (if_yes - if_no), base)
