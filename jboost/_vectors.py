@@ -14,7 +14,7 @@ def polar(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     tiny = jnp.finfo(vector.dtype).tiny
     scale = jnp.clip(largest, tiny, 0.5 / tiny)
     is_zero = largest < tiny
-    scaled = jnp.where(is_zero, 0, vector / scale)
+    scaled = jnp.where(is_zero, 0, jnp.clip(vector / scale, -16, 16))  # clips only infinities
     length = jnp.sqrt(jnp.where(is_zero, 1, jnp.sum(scaled**2)))
     return jnp.where(is_zero, 0, scale * length), scaled / length
 

@@ -9,7 +9,9 @@ from jboost import _checks
 from jboost._struct import static
 from jboost._vectors import norm
 from jboost.sets._base import ConvexSet
-from jboost.sets._thresholds import PAIRWISE_LIMIT, share_out, share_out_capped
+from jboost.sets._thresholds import share_out
+
+_PAIRWISE_SIZE = 32  # up to here, comparing all pairs is faster than sorting
 
 
 class _Shares(ConvexSet):
@@ -81,12 +83,12 @@ class CappedSimplex(_Shares):
         return norm(vertex - vertex[::-1])
 
     def project(self, x: jax.Array) -> jax.Array:
-        return share_out_capped(self._point("x", x), self._cap)
+        return share_out(self._point("x", x), 1.0, self._cap)
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
         gradient = self._point("gradient", gradient)
         ordered, method = gradient, "compare_all"
-        if self.dim > PAIRWISE_LIMIT:
+        if self.dim > _PAIRWISE_SIZE:
             ordered, method = jnp.sort(gradient), "scan"
         better, no_worse = (
             jnp.searchsorted(ordered, gradient, side, method=method).astype(gradient.dtype)

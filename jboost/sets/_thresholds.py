@@ -1,66 +1,111 @@
-"""Exact projections of the form clip(x − θ, 0, cap), with no sort, which is slow on a CPU.
+"""Exact projections of the form clip(x − θ, 0, cap), without XLA's sort, which is slow on a CPU.
 
-Each finds which entries end strictly between the bounds and then solves for θ, so derivatives are
-exact. Only differences between entries are used, so a large common offset costs no precision.
+Only differences between entries are used, so a large common offset costs no precision.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-PAIRWISE_LIMIT = 16
+# Up to this size straight-line code beats a loop, and still compiles quickly.
+_UNROLLED_SIZE = 16
 
 
-def share_out(x: jax.Array, total: Any) -> jax.Array:
-    """Projects a vector onto {p ≥ 0, Σp = total}."""
-    x = _finite(x)
-    x -= jax.lax.stop_gradient(jnp.max(x))
-    fixed, limit = jax.lax.stop_gradient((x, total))
-    free = _largest(fixed, lambda level: jnp.sum(jnp.maximum(fixed - level, 0)) <= limit)
-    return _fill(x, free, total)
+def share_out(x: jax.Array, total: Any, cap: Any = None) -> jax.Array:
+    """Projects a vector onto {0 ≤ p ≤ cap, Σp = total}. NaN stays NaN."""
+    return _share_out(x, jnp.asarray(total, x.dtype), cap)
 
 
-def share_out_capped(x: jax.Array, cap: jax.Array) -> jax.Array:
-    """Projects a vector onto {0 ≤ p ≤ cap, Σp = 1}."""
-    x = _finite(x)
-    fixed, limit = jax.lax.stop_gradient((x, cap))
-    positive = _largest(fixed, lambda level: jnp.sum(jnp.clip(fixed - level, 0, limit)) < 1)
-    full = _largest(fixed, lambda level: jnp.sum(jnp.clip(fixed - level + limit, 0, limit)) <= 1)
-    free = positive & ~full
-    anchor = jnp.max(jnp.where(free, fixed, jnp.min(fixed)))
-    shares = _fill(x - anchor, free, 1 - cap * jnp.sum(full, dtype=x.dtype))
-    return jnp.where(full | (shares > cap), cap, shares)
+@jax.custom_jvp
+@jax.jit
+def _share_out(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:
+    largest = jnp.finfo(x.dtype).max / (4 * x.size)
+    x = jnp.clip(x, -largest, largest)
+    if x.size > _UNROLLED_SIZE:
+        return _by_pegging(x, total, cap)
+    return _by_network(x, total) if cap is None else _by_capped_network(x, total, cap)
 
 
-def _finite(x: jax.Array) -> jax.Array:
-    largest = jnp.finfo(x.dtype).max / 4
-    return jnp.clip(x, -largest, largest)
+@_share_out.defjvp
+def _share_out_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Entries strictly between the bounds move with x, and share what keeps the sum right."""
+    shares, cap, (x_dot, total_dot, cap_dot) = _share_out(*primals), primals[2], tangents
+    free, pegged_dot = shares > 0, 0
+    if cap is not None:
+        free, pegged_dot = free & (shares < cap), jnp.where(shares < cap, 0, cap_dot)
+    moved = jnp.where(free, x_dot, pegged_dot)
+    spare = (total_dot - jnp.sum(moved)) / jnp.maximum(jnp.sum(free, dtype=shares.dtype), 1)
+    return shares, moved + jnp.where(free, spare, 0)
 
 
-def _fill(x: jax.Array, free: jax.Array, total: Any) -> jax.Array:
-    """Shifts the free entries to sum to `total` and zeroes the rest. NaN stays NaN."""
-    count = jnp.maximum(jnp.sum(free, dtype=x.dtype), 1)
-    shares = x + (total - jnp.sum(jnp.where(free, x, 0))) / count
-    return jnp.where((free & (shares >= 0)) | jnp.isnan(x), shares, 0)
+def _by_network(x: jax.Array, total: jax.Array) -> jax.Array:
+    ordered = _descending(x)
+    threshold = _threshold([entry - ordered[0] for entry in ordered], total)
+    return jnp.maximum(x - ordered[0] - threshold, 0)
 
 
-def _largest(x: jax.Array, passes: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """Which entries pass a test that, once it passes a value, passes all larger ones."""
-    if x.size <= PAIRWISE_LIMIT:
-        return jax.vmap(passes)(x)
+def _by_capped_network(x: jax.Array, total: jax.Array, cap: jax.Array) -> jax.Array:
+    ordered = _descending(x)
+    # θ is within `cap` of the entry that would get the last share if all before it were full.
+    anchor = ordered[0]
+    for full, entry in enumerate(ordered):
+        anchor = jnp.where(full * cap < total, entry, anchor)
+    ordered = [jnp.clip(entry - anchor, -cap, cap) for entry in ordered]
+    # Each guess at the number of full entries overstates θ, except the right one.
+    threshold = jnp.zeros_like(total)
+    for full in range(x.size):
+        guess = _threshold(ordered[full:], total - full * cap)
+        threshold = jnp.where(full * cap < total, jnp.minimum(threshold, guess), threshold)
+    return jnp.clip(x - anchor - threshold, 0, cap)
 
-    def undecided(bracket: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return (x > bracket[0]) & (x < bracket[1])
 
-    def narrow(bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        candidates = undecided(bracket)
-        mean = jnp.mean(x, where=candidates)
-        pivot = jnp.max(jnp.where(candidates & ~(x > mean), x, -jnp.inf))
-        pivot = jnp.maximum(pivot, jnp.min(jnp.where(candidates, x, jnp.inf)))
-        passed = passes(pivot)
-        return jnp.where(passed, bracket[0], pivot), jnp.where(passed, pivot, bracket[1])
+def _threshold(descending: list[jax.Array], total: jax.Array) -> jax.Array:
+    """The θ with Σ max(entry − θ, 0) = total."""
+    sums = enumerate(itertools.accumulate(descending), start=1)
+    return functools.reduce(jnp.maximum, [(part - total) * (1 / count) for count, part in sums])
 
-    infinity = jnp.full_like(x[0], jnp.inf)
-    return x >= jax.lax.while_loop(lambda b: undecided(b).any(), narrow, (-infinity, infinity))[1]
+
+def _descending(x: jax.Array) -> list[jax.Array]:
+    """Sorts with a fixed network of comparisons, which fuses into one vectorised loop."""
+    entries = [x[index] for index in range(x.size)]
+    for i, j in _merge_exchange(x.size):
+        pair = entries[i], entries[j]
+        entries[i], entries[j] = jax.lax.max(*pair), jax.lax.min(*pair)
+    return entries
+
+
+def _merge_exchange(size: int) -> Iterator[tuple[int, int]]:
+    """The comparisons of Batcher's odd-even merge sort."""
+    for level in range((size - 1).bit_length()):
+        run = 1 << level
+        for gap in (run >> shift for shift in range(level + 1)):
+            for start in range(gap % run, size - gap, 2 * gap):
+                for i in range(start, min(start + gap, size - gap)):
+                    if i // (2 * run) == (i + gap) // (2 * run):
+                        yield i, i + gap
+
+
+def _by_pegging(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:
+    """Shares out among the free entries, and pegs those past the bound that θ must move from."""
+
+    def unclipped(free: jax.Array, left: jax.Array) -> jax.Array:
+        offsets = x - jnp.max(x if cap is None else jnp.where(free, x, jnp.min(x)))
+        count = jnp.maximum(jnp.sum(free, dtype=x.dtype), 1)
+        return offsets + (left - jnp.sum(jnp.where(free, offsets, 0))) / count
+
+    def peg(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        free, left, _, _ = state
+        shares = unclipped(free, left)
+        pegged = free & (shares < 0)
+        if cap is not None:
+            short = jnp.sum(jnp.clip(shares, 0, cap), where=free) < left
+            pegged = jnp.where(short, free & (shares > cap), pegged)
+            left -= jnp.where(short, cap * jnp.sum(pegged, dtype=x.dtype), 0)
+        return free & ~pegged, left, jnp.where(free, shares, state[2]), pegged.any()
+
+    start = jnp.ones_like(x, bool), total, x, jnp.array(True)
+    return jnp.clip(jax.lax.while_loop(lambda state: state[3], peg, start)[2], 0, cap)
