@@ -65,7 +65,7 @@ class BatchBooster(Struct):
     num_stages: int = static(default=300)
     gamma: Any = 0.01
     step_sizes: Any = _SEARCH
-    learning_rate: Any = 0.05
+    learning_rate: Any = 0.1
     subsample: float = static(default=0.7)
     delta: Any = None
     kappa: Any = None
@@ -152,18 +152,17 @@ class BatchBooster(Struct):
 
         `num_stages` predicts from the first so many stages, and 0 gives the best constant.
         """
-        _checks.instance("state", state, BatchState, "jboost.batch.BatchState")
-        context, shape = _checks.floats("context", context), state.context_shape
-        if shape not in (context.shape, context.shape[1:]):
-            raise ValueError(
-                f"context must have shape {shape}, or be rows of that shape, got {context.shape}"
-            )
+        context = _read_context(state, context)
         if num_stages is None:
             num_stages = state.num_stages
         elif not _checks.is_traced(num_stages):
             count = np.asarray(num_stages).item() if np.shape(num_stages) == () else num_stages
             num_stages = np.int32(_checks.integer("num_stages", count, 0, len(state.step_sizes)))
         return self._predict(state, context, num_stages)
+
+    def staged_predict(self, state: BatchState, context: Any) -> jax.Array:
+        """Returns `predict` after each stage, along a new first axis of length N, in one pass."""
+        return self._predict_stages(state, _read_context(state, context))
 
     @jax.jit
     def feature_importances(self, state: BatchState) -> jax.Array:
@@ -234,3 +233,20 @@ class BatchBooster(Struct):
         mixes = _stages.mix(self, state, context[None] if one else context, num_stages)
         actions = jax.vmap(self.decision_set.project)(mixes)
         return actions[0] if one else actions
+
+    @jax.jit
+    def _predict_stages(self, state: BatchState, context: jax.Array) -> jax.Array:
+        one = context.shape == state.context_shape
+        mixes = _stages.all_mixes(self, state, context[None] if one else context)
+        actions = jax.vmap(jax.vmap(self.decision_set.project))(mixes)
+        return actions[:, 0] if one else actions
+
+
+def _read_context(state: BatchState, context: Any) -> jax.Array:
+    _checks.instance("state", state, BatchState, "jboost.batch.BatchState")
+    context, shape = _checks.floats("context", context), state.context_shape
+    if shape not in (context.shape, context.shape[1:]):
+        raise ValueError(
+            f"context must have shape {shape}, or be rows of that shape, got {context.shape}"
+        )
+    return context

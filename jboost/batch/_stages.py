@@ -31,7 +31,7 @@ class _Progress(NamedTuple):
 
 def _stage(
     booster: "BatchBooster",
-    key: jax.Array,
+    keys: jax.Array,
     i: jax.Array,
     state: BatchState,
     rows: Rows,
@@ -51,10 +51,8 @@ def _stage(
     gradients = jax.vmap(extended_gradient)(mixes, rows.targets)
 
     # Call the weak optimiser on them to get a hypothesis Wⁱ.
-    sample = _linear_losses(booster, jax.random.fold_in(key, 0), rows, prepared, mixes, gradients)
-    hypothesis = _optimize(
-        booster.optimizer, jax.random.fold_in(key, 1), sample, mixer.decision_set
-    )
+    sample = _linear_losses(booster, keys[2], rows, prepared, mixes, gradients)
+    hypothesis = _optimize(booster.optimizer, keys[3], sample, mixer.decision_set)
     weak_actions = _act(booster, hypothesis, rows.contexts)
 
     # Define hⁱ = (1 − ηᵢ)·hⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ).
@@ -85,18 +83,16 @@ def fit(
     stopping: Stopping,
 ) -> BatchState:
     """Runs the stages that `resume` lacks, on fixed rows or on a sampler's fresh ones."""
-    first_key, stage_key = jax.random.split(key)
+    # Four keys a stage: for the sampler, `prepare`, the subsample and the optimiser.
+    all_keys = jax.random.split(key, (booster.num_stages + 1, 4))
 
-    def draw(key: jax.Array, shape: tuple[int, ...] | None) -> tuple[Rows, Any]:
-        sample_key, prepare_key = jax.random.split(key)
-        rows = (
-            data if isinstance(data, Rows) else booster._read(data(sample_key), "sampled ", shape)
-        )
-        return rows, booster.optimizer.prepare(prepare_key, rows.contexts, rows.weights)
+    def draw(keys: jax.Array, shape: tuple[int, ...] | None) -> tuple[Rows, Any]:
+        rows = data if isinstance(data, Rows) else booster._read(data(keys[0]), "sampled ", shape)
+        return rows, booster.optimizer.prepare(keys[1], rows.contexts, rows.weights)
 
-    rows, prepared = draw(first_key, resume and resume.context_shape)
+    rows, prepared = draw(all_keys[0], resume and resume.context_shape)
     if resume is None:
-        state = _first_state(booster, first_key, rows, prepared)
+        state = _first_state(booster, key, rows, prepared)
     else:
         state = resume._with_room_for(booster.num_stages)
     held_skipped = 0 if validation is None else validation.skipped
@@ -112,14 +108,14 @@ def fit(
 
     def advance(before: _Progress, i: jax.Array) -> tuple[Stage, Any, Any, jax.Array]:
         state, mixes, held_mixes, _ = before
-        draw_key, key = jax.random.split(jax.random.fold_in(stage_key, i))
+        keys = all_keys[i + 1]
         if mixes is None:
-            fresh, fresh_prepared = draw(draw_key, state.context_shape)
+            fresh, fresh_prepared = draw(keys, state.context_shape)
             fresh_mixes = mix(booster, state, fresh.contexts, i)
-            stage, _ = _stage(booster, key, i, state, fresh, fresh_prepared, fresh_mixes)
+            stage, _ = _stage(booster, keys, i, state, fresh, fresh_prepared, fresh_mixes)
             skipped = fresh.skipped
         else:
-            stage, mixes = _stage(booster, key, i, state, rows, prepared, mixes)
+            stage, mixes = _stage(booster, keys, i, state, rows, prepared, mixes)
             skipped = jnp.int32(0)
         if validation is not None:
             held_mixes = _mix_in(booster, held_mixes, stage, validation.contexts)
@@ -165,6 +161,16 @@ def mix(booster: "BatchBooster", state: BatchState, contexts: jax.Array, count: 
     if count is None:
         return mixes
     return jax.lax.scan(add, mixes, (jnp.arange(len(state.step_sizes)), state.stages))[0]
+
+
+def all_mixes(booster: "BatchBooster", state: BatchState, contexts: jax.Array) -> jax.Array:
+    """h¹ … h^N at each context."""
+
+    def add(mixes: jax.Array, stage: Stage) -> tuple[jax.Array, jax.Array]:
+        mixes = _mix_in(booster, mixes, stage, contexts)
+        return mixes, mixes
+
+    return jax.lax.scan(add, mix(booster, state, contexts, None), state.stages)[1]
 
 
 def _first_state(booster: "BatchBooster", key: jax.Array, rows: Rows, prepared: Any) -> BatchState:

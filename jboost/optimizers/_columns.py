@@ -18,7 +18,7 @@ def sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.A
     """Each column's values in order, NaN last, shape (features, sample). Holds both extremes."""
     columns = jnp.where(weights[:, None] > 0, finite(jax.lax.stop_gradient(table)), jnp.nan).T
     if len(table) > _SAMPLE_ROWS:
-        rows = jax.random.randint(key, (_SAMPLE_ROWS,), 0, len(table))
+        rows = jax.random.bits(key, (_SAMPLE_ROWS,), jnp.uint32) % len(table)
         extremes = [extreme(columns, axis=1, keepdims=True) for extreme in (jnp.nanmin, jnp.nanmax)]
         columns = jnp.concatenate([columns[:, rows], *extremes], axis=1)
 

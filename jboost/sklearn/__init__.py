@@ -8,7 +8,9 @@ except ModuleNotFoundError as error:
         f"jboost.sklearn needs {error.name}: pip install 'jboost[sklearn]'", name=error.name
     ) from error
 
+from jboost.sklearn._batch_classifier import BatchClassifier
+from jboost.sklearn._batch_regressor import BatchRegressor
 from jboost.sklearn._online_classifier import OnlineClassifier
 from jboost.sklearn._online_regressor import OnlineRegressor
 
-__all__ = ["OnlineClassifier", "OnlineRegressor"]
+__all__ = ["BatchClassifier", "BatchRegressor", "OnlineClassifier", "OnlineRegressor"]

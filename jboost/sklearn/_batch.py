@@ -1,0 +1,168 @@
+"""What the two batch estimators share."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from jboost import _checks
+from jboost._streams.settings import check_seed
+from jboost.batch import BatchBooster, BatchState
+from jboost.losses import Loss
+from jboost.optimizers import Trees, WeakOptimizer
+from jboost.sets import ConvexSet
+from jboost.sklearn import _batch_fit
+from jboost.sklearn._base import Estimator
+
+
+class BatchEstimator(Estimator, abc.ABC):
+    """Fits one booster for each problem that a subclass makes of the targets."""
+
+    optimizer: WeakOptimizer | None
+    num_stages: int
+    learning_rate: float
+    gamma: float
+    subsample: float
+    early_stopping: bool
+    patience: int | None
+    warm_start: bool
+    random_state: Any
+
+    _boosters_: list[BatchBooster]
+    _states_: list[BatchState]
+
+    @abc.abstractmethod
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[tuple[ConvexSet, Loss]]:
+        """Learns how to code the targets, and returns each booster's set and loss."""
+
+    @abc.abstractmethod
+    def _code(self, targets: np.ndarray) -> list[np.ndarray]:
+        """Each booster's targets."""
+
+    def _loss_units(self) -> np.ndarray:
+        """What turns each booster's loss into the user's units."""
+        return np.ones(len(self._boosters_))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_states_")
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        X_val: Any = None,
+        y_val: Any = None,
+        sample_weight_val: Any = None,
+    ) -> Self:
+        """Fits the model. A validation set, if given, takes the place of the held-out rows.
+
+        Whole-number weights that average at most 4 are the same as repeating rows. Of any others
+        only the ratios matter. If the fit fails, the model is left as it was.
+        """
+        if (X_val is None) != (y_val is None) or (X_val is None and sample_weight_val is not None):
+            raise ValueError("X_val and y_val must be given together")
+        if self.patience is not None:
+            _checks.integer("patience", self.patience)
+        for name in ("early_stopping", "warm_start"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        resumed = self._learnt() if self.warm_start and self.__sklearn_is_fitted__() else {}
+        with self._afresh():
+            vars(self).update(resumed)
+            rows = self._read_rows(X, y, sample_weight)
+            held = None if X_val is None else self._read_rows(X_val, y_val, sample_weight_val)
+            self._fit(rows, held)
+        return self
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share of the fall in the training loss."""
+        check_is_fitted(self)
+        shares = [
+            np.asarray(booster.feature_importances(state), float)
+            for booster, state in zip(self._boosters_, self._states_, strict=True)
+        ]
+        widths = self._layout_.widths
+        column_of = np.repeat(np.arange(len(widths)), widths)
+        summed = np.bincount(column_of, np.sum(shares, axis=0)[: len(column_of)], len(widths))
+        return summed / (summed.sum() or 1)
+
+    def _fit(self, rows: tuple[np.ndarray, ...], held: tuple[np.ndarray, ...] | None) -> None:
+        features, targets, weights = rows
+        resumed: list[Any]
+        if self.__sklearn_is_fitted__():
+            self._boosters_ = [self._grown(booster) for booster in self._boosters_]
+            resumed = self._states_
+        else:
+            self._origins_ = _batch_fit.middles(features[weights > 0])
+            self._boosters_ = [self._booster(*posed) for posed in self._pose(targets, weights)]
+            resumed = [None] * len(self._boosters_)
+
+        plan = _batch_fit.Plan(
+            check_seed("random_state", self.random_state),
+            hold_out=self.early_stopping and not self.warm_start,
+            patience=self.patience if self.early_stopping else None,
+        )
+        helds = [None] * len(resumed) if held is None else self._tables(*held)
+        fits = [
+            _batch_fit.fit(*arguments, plan)
+            for arguments in zip(self._boosters_, self._tables(*rows), helds, resumed, strict=True)
+        ]
+        self._states_ = [state for state, _ in fits]
+        self._record([curve for _, curve in fits])
+
+    def _booster(self, decision_set: ConvexSet, loss: Loss) -> BatchBooster:
+        optimizer = Trees() if self.optimizer is None else self.optimizer
+        return self._grown(BatchBooster(decision_set, loss, optimizer, gamma=self.gamma))
+
+    def _grown(self, booster: BatchBooster) -> BatchBooster:
+        """The booster with those settings that may change in a warm start."""
+        booster = booster.replace(
+            num_stages=self.num_stages, learning_rate=self.learning_rate, subsample=self.subsample
+        )
+        for state in getattr(self, "_states_", ()):
+            booster._resumed_shape(state)
+        return booster
+
+    def _tables(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+        contexts = self._measure(features)
+        return [_batch_fit.Table(contexts, coded, weights) for coded in self._code(targets)]
+
+    def _record(self, curves: list[Any]) -> None:
+        states, units = self._states_, self._loss_units()
+        self.n_stages_ = max(int(state.num_stages) for state in states)
+        run = max(int(state.stages_run) for state in states)
+        losses = [_batch_fit.history(state, state.stages.train_loss) for state in states]
+        self.train_losses_ = (units @ losses)[:run]
+        self.gaps_ = (units @ np.array([state.gaps for state in states], float))[:run]
+        self.validation_losses_ = None if any(c is None for c in curves) else units @ curves
+
+    def _measure(self, features: np.ndarray) -> np.ndarray:
+        """Features as distances from their medians, of which float32 then keeps the differences."""
+        with np.errstate(over="ignore"):
+            return features - self._origins_
+
+    def _actions(self, X: Any, num_stages: int | None) -> list[np.ndarray]:
+        """Each booster's actions."""
+        features = self._read_features(X)
+        if num_stages is not None:
+            _checks.integer("num_stages", num_stages, 0)
+        return [
+            _batch_fit.predict(booster, state, self._measure(features), num_stages)
+            for booster, state in zip(self._boosters_, self._states_, strict=True)
+        ]
+
+    def _staged_actions(self, X: Any) -> Iterator[list[np.ndarray]]:
+        features = self._read_features(X)
+        staged = []
+        for booster, state in zip(self._boosters_, self._states_, strict=True):
+            wide = _batch_fit.widen(self._measure(features), state.context_shape[0], len(features))
+            actions = np.asarray(booster.staged_predict(state, wide))
+            kept = actions[: int(state.num_stages)]
+            staged.append(kept if len(kept) else [_batch_fit.predict(booster, state, wide, 0)])
+        for stage in range(self.n_stages_):
+            yield [actions[min(stage, len(actions) - 1)].astype(float) for actions in staged]

@@ -1,0 +1,95 @@
+"""Batch classification as a scikit-learn estimator."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+
+from jboost import losses, sets
+from jboost.batch import BatchBooster
+from jboost.optimizers import WeakOptimizer
+from jboost.sklearn._batch import BatchEstimator
+
+_LARGEST_LOGIT = 15.0
+
+
+class BatchClassifier(ClassifierMixin, BatchEstimator):
+    """Predicts classes and their probabilities, by boosting logits in a box under the log loss.
+
+    Its arguments and attributes are those of `BatchRegressor`, less the choice of set and loss.
+
+    Attributes:
+        classes_: The labels, in the order of `predict_proba`'s columns.
+
+    Example:
+        >>> import numpy as np
+        >>> from jboost.sklearn import BatchClassifier
+        >>> X = np.random.default_rng(0).normal(size=(200, 3))
+        >>> model = BatchClassifier().fit(X, np.where(X[:, 0] > 0, "up", "down"))
+        >>> model.predict([[2.0, 0.0, 0.0], [-2.0, 0.0, 0.0]]).tolist()
+        ['up', 'down']
+    """
+
+    def __init__(
+        self,
+        *,
+        optimizer: WeakOptimizer | None = None,
+        num_stages: int = 500,
+        learning_rate: float = BatchBooster.learning_rate,
+        gamma: float = BatchBooster.gamma,
+        subsample: float = BatchBooster.subsample,
+        early_stopping: bool = True,
+        patience: int | None = 50,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.optimizer = optimizer
+        self.num_stages = num_stages
+        self.learning_rate = learning_rate
+        self.gamma = gamma
+        self.subsample = subsample
+        self.early_stopping = early_stopping
+        self.patience = patience
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def predict(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+        """Each row's most probable label, from the first `num_stages` stages if that is given."""
+        return self._labels(self.predict_proba(X, num_stages=num_stages))
+
+    def predict_proba(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+        """Each row's probability of each class."""
+        return self._probabilities(self._actions(X, num_stages))
+
+    def staged_predict(self, X: Any) -> Iterator[np.ndarray]:
+        """Yields the labels after each stage."""
+        return map(self._labels, self.staged_predict_proba(X))
+
+    def staged_predict_proba(self, X: Any) -> Iterator[np.ndarray]:
+        """Yields the probabilities after each stage."""
+        return map(self._probabilities, self._staged_actions(X))
+
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+        self.classes_ = np.unique(targets)
+        if len(self.classes_) <= 2:
+            return [(sets.Box(-_LARGEST_LOGIT, _LARGEST_LOGIT), losses.Logistic())]
+        corner = np.full(len(self.classes_), _LARGEST_LOGIT)
+        return [(sets.Box(-corner, corner), losses.SoftmaxCrossEntropy())]
+
+    def _code(self, targets: np.ndarray) -> list[np.ndarray]:
+        labels, place = np.unique(targets, return_inverse=True)
+        codes = {label: code for code, label in enumerate(self.classes_.tolist())}
+        if unknown := [label for label in labels.tolist() if label not in codes]:
+            raise ValueError(f"y has the label {unknown[0]!r}, which the first training set lacks")
+        return [np.array([codes[label] for label in labels.tolist()], float)[place]]
+
+    def _probabilities(self, actions: list[np.ndarray]) -> np.ndarray:
+        (logits,) = actions
+        if logits.ndim == 1:
+            logits = np.column_stack([np.zeros_like(logits), logits])[:, : len(self.classes_)]
+        odds = np.exp(logits)
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def _labels(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.classes_[probabilities.argmax(axis=1)]

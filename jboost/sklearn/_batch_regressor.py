@@ -1,0 +1,174 @@
+"""Batch regression as a scikit-learn estimator."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from jboost import _checks, losses, sets
+from jboost._streams.settings import check_quantile
+from jboost.batch import BatchBooster
+from jboost.optimizers import WeakOptimizer
+from jboost.sklearn._batch import BatchEstimator
+from jboost.sklearn._batch_fit import middles
+
+_FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
+
+
+class BatchRegressor(RegressorMixin, BatchEstimator):
+    """Predicts the mean or quantiles of one or several outputs, or an action in any convex set.
+
+    With no `decision_set`, each output and quantile has a `BatchBooster` of its own, and its
+    predictions lie between the least and the greatest training target. Predictions have the shape
+    of `y`, with a last axis added for a list of quantiles.
+
+    Args:
+        quantile: `None` for the mean, a level in (0, 1), or a list of levels, whose predictions
+            never cross.
+        decision_set: A set in which each row of predictions must lie. One booster then fits all
+            the outputs, in their own units.
+        loss: A convex loss to use in place of the squared error, in the targets' own units.
+        optimizer: The weak optimiser. `None` is `jboost.optimizers.Trees()`.
+        num_stages: N, or with early stopping the most that it may be.
+        learning_rate: The share of each line search's step that is taken.
+        gamma: The edge γ that the optimiser is assumed to have.
+        subsample: The share of the rows that each stage draws.
+        early_stopping: Whether to choose the number of stages on held-out rows, and then refit on
+            all. Small data sets are cross-validated.
+        patience: How many stages without a lower validation loss end a trial.
+        warm_start: Whether `fit` adds stages to the fitted model, up to `num_stages`, keeping its
+            set, loss, optimiser and γ. No rows are then held out.
+        random_state: A seed or a `RandomState`. `None` is seed 0.
+
+    Attributes:
+        n_stages_: The number of stages that `predict` uses.
+        train_losses_: The mean training loss after each stage, summed over the outputs.
+        validation_losses_: The same on the held-out rows, or `None`.
+        gaps_: Each stage's Frank-Wolfe gap.
+        feature_importances_: Each column's share of the fall in the training loss.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if `X` had any.
+
+    Example:
+        >>> import numpy as np
+        >>> from jboost.sklearn import BatchRegressor
+        >>> X = np.random.default_rng(0).normal(size=(250, 3))
+        >>> y = 1e6 + np.abs(X[:, 0])
+        >>> model = BatchRegressor().fit(X[:200], y[:200])
+        >>> bool(model.score(X[200:], y[200:]) > 0.8), int(model.feature_importances_.argmax())
+        (True, 0)
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float | Sequence[float] | None = None,
+        decision_set: sets.ConvexSet | None = None,
+        loss: losses.Loss | None = None,
+        optimizer: WeakOptimizer | None = None,
+        num_stages: int = 500,
+        learning_rate: float = BatchBooster.learning_rate,
+        gamma: float = BatchBooster.gamma,
+        subsample: float = BatchBooster.subsample,
+        early_stopping: bool = True,
+        patience: int | None = 50,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.quantile = quantile
+        self.decision_set = decision_set
+        self.loss = loss
+        self.optimizer = optimizer
+        self.num_stages = num_stages
+        self.learning_rate = learning_rate
+        self.gamma = gamma
+        self.subsample = subsample
+        self.early_stopping = early_stopping
+        self.patience = patience
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def predict(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+        """Predicts each row, from the first `num_stages` stages if that is given."""
+        return self._decode(self._actions(X, num_stages))
+
+    def staged_predict(self, X: Any) -> Iterator[np.ndarray]:
+        """Yields the predictions after each stage."""
+        return map(self._decode, self._staged_actions(X))
+
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+        self._target_shape_ = targets.shape[1:]
+        self._levels_ = None if self.quantile is None else check_quantile(self.quantile)
+        self._joint_ = self.decision_set is not None
+        if self._levels_ is None:
+            objectives = [losses.Squared() if self.loss is None else self.loss]
+        elif self.loss is None:
+            objectives = [losses.Pinball(level) for level in self._levels_.ravel()]
+        else:
+            raise ValueError("quantile and loss each choose the loss: give only one of them")
+        if self.decision_set is not None:
+            _checks.instance("decision_set", self.decision_set, sets.ConvexSet, "sets.ConvexSet")
+            return [(self.decision_set, loss) for loss in objectives]
+
+        columns = targets[weights > 0].reshape(-1, targets[0].size)
+        self._range_ = np.array([columns.min(axis=0), columns.max(axis=0)])
+        self._middles_, self._spreads_ = np.zeros(columns.shape[1]), np.ones(columns.shape[1])
+        self._farthest_ = np.inf
+        if self.loss is None:
+            self._middles_ = middles(columns)
+            self._spreads_ = np.array(list(map(_spread, columns.T, self._middles_)))
+            self._farthest_ = _FARTHEST
+        return [
+            (sets.Box(lower, upper), loss)
+            for lower, upper in self._scaled(self._range_).T
+            for loss in objectives
+        ]
+
+    def _scaled(self, columns: np.ndarray) -> np.ndarray:
+        return np.clip(
+            (columns - self._middles_) / self._spreads_, -self._farthest_, self._farthest_
+        )
+
+    def _code(self, targets: np.ndarray) -> list[np.ndarray]:
+        outputs = int(np.prod(self._target_shape_))
+        if targets[0].size != outputs:
+            raise ValueError(f"y must have {outputs} outputs throughout, got {targets[0].size}")
+        columns = [targets] if self._joint_ else self._scaled(targets.reshape(-1, outputs)).T
+        return [column for column in columns for _ in range(np.size(self._levels_))]
+
+    def _loss_units(self) -> np.ndarray:
+        if self._joint_:
+            return super()._loss_units()
+        power = 2 if self._levels_ is None else 1
+        return np.repeat(self._spreads_**power, np.size(self._levels_))
+
+    def _decode(self, actions: list[np.ndarray]) -> np.ndarray:
+        predictions, levels = np.stack(actions, axis=-1), self._levels_
+        if not self._joint_:
+            rows, outputs = len(predictions), len(self._middles_)
+            scaled = predictions.reshape(rows, outputs, np.size(levels)).swapaxes(1, 2)
+            predictions = np.clip(self._middles_ + self._spreads_ * scaled, *self._range_)
+            shape = (rows, *self._target_shape_, np.size(levels))
+            predictions = predictions.swapaxes(1, 2).reshape(shape)
+        if levels is None or not levels.ndim:
+            return predictions[..., 0]
+        if self._joint_ and predictions.ndim > 2:
+            return predictions  # sorting each output apart could leave the set
+        return np.sort(predictions, axis=-1)[..., np.argsort(np.argsort(levels))]
+
+
+def _spread(values: np.ndarray, middle: float) -> float:
+    """A distance from the middle that a few outliers do not stretch, or 1 if there is none."""
+    distances = np.abs(np.unique(values) - middle)
+    return (
+        float(np.quantile(distances[distances > 0], 0.95, method="lower"))
+        if distances.any()
+        else 1.0
+    )
