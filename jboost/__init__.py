@@ -3,6 +3,7 @@
 from jboost import learners, losses, optimizers, sets
 from jboost._struct import Struct, static
 from jboost.batch import BatchBooster
+from jboost.edge import Edge, estimate_edge
 from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, run
@@ -12,6 +13,7 @@ from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulat
 __all__ = [
     "BanditTrace",
     "BatchBooster",
+    "Edge",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",
@@ -19,6 +21,7 @@ __all__ = [
     "SimulationInterrupted",
     "Struct",
     "Trace",
+    "estimate_edge",
     "extend",
     "init_sharded",
     "learners",

@@ -53,6 +53,10 @@ class Weakened(StackedLearner):
         seeds = jax.random.bits(key, (mixer.num_learners,), jnp.uint32)
         return Stack((inner.shared, jnp.zeros((), jnp.uint32)), (inner.copies, seeds))
 
+    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        inner = Stack(stack.shared[0], stack.copies[0])
+        return stacked(self.learner)._start(inner, self._inner_mixer(mixer))
+
     def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
         (shared, rounds), (copies, seeds) = stack
         inner, inner_mixer = Stack(shared, copies), self._inner_mixer(mixer)

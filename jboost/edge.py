@@ -1,0 +1,159 @@
+"""Estimates a weak learner's edge γ, as the paper defines it, from a stream."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost.learners import WeakLearner
+from jboost.learners._hedge import Hypotheses, check_hypotheses, hypothesis_offsets
+from jboost.losses import Linear, Loss
+from jboost.sets import ConvexSet
+
+__all__ = ["Edge", "estimate_edge"]
+
+
+class Edge(NamedTuple):
+    """A learner's edge on one stream. Gains are mean unit losses saved on a random guess."""
+
+    gamma: float
+    """`learner_gain / best_gain`. It is above 1 if the learner beats the whole class."""
+    standard_error: float
+    """Its standard error, if the rounds are independent."""
+    learner_gain: float
+    best_gain: float
+
+
+def estimate_edge(
+    learner: WeakLearner,
+    decision_set: ConvexSet,
+    contexts: Any,
+    targets: Any,
+    hypotheses: Hypotheses | None = None,
+    *,
+    loss: Loss | None = None,
+    key: jax.Array | None = None,
+    warm_up: float = 0.5,
+) -> Edge:
+    """Plays one learner a stream of linear losses, and compares it with the best of a class.
+
+    A learner has the edge γ if, on any unit linear losses gₜ·x and with μ the centre of the set,
+
+        Σ gₜ·(μ − W(cₜ)) ≥ γ·max over h of Σ gₜ·(μ − h(cₜ)) − Regret.
+
+    The estimate is the ratio of the two sums over the rounds after a warm-up, in which most of the
+    regret is paid. The definition asks for every stream, so the true edge is at most what any one
+    stream shows: try several, and give the booster the lowest. It reads values, so it cannot be
+    called under `jit`.
+
+    Args:
+        learner: Any weak learner. One copy is run.
+        decision_set: The set K.
+        contexts: Shape (T, *context).
+        targets: The T vectors gₜ, or the targets of `loss`. One common factor makes them unit.
+        hypotheses: The class, as `learners.Hedge` takes it. `None` is the class of all functions,
+            which plays each round's best action and so gives a lower figure than any other.
+        loss: If given, gₜ is its gradient at the centre, which a booster's first learner sees.
+        key: For the learner's first state. By default that of seed 0.
+        warm_up: The share of the rounds, in [0, 1), that are learnt but not scored.
+
+    Raises:
+        ValueError: No hypothesis beats a random guess, so the stream says nothing about γ.
+
+    Example:
+        >>> import jax.numpy as jnp, jboost, numpy as np
+        >>> from jboost import learners, sets
+        >>> signs = lambda context: jnp.concatenate([jnp.sign(context), -jnp.sign(context)])
+        >>> contexts = np.random.default_rng(0).normal(size=(4000, 3))
+        >>> learner = learners.Weakened(learners.Hedge(signs), 0.3)
+        >>> edge = jboost.estimate_edge(learner, sets.Box(-1, 1), contexts, contexts[:, 0], signs)
+        >>> round(edge.gamma, 1)
+        0.3
+    """
+    loss = Linear() if loss is None else loss
+    _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
+    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    _checks.instance("loss", loss, Loss, "jboost.losses.Loss")
+    hypotheses = None if hypotheses is None else check_hypotheses(hypotheses)
+    warm_up = _checks.real("warm_up", warm_up, "in [0, 1)", lambda v: (v >= 0) & (v < 1))
+    contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
+    rows = _checks.num_rows(contexts=contexts, targets=targets)
+    first = int(warm_up * rows)
+    if rows - first < 2:
+        raise ValueError(
+            f"contexts must have at least 2 rows after the warm-up, got {rows - first}"
+        )
+
+    gradients, valid = _unit_gradients(loss, decision_set, targets)
+    _checks.refuse_unless(valid, "target", loss._target_rule)
+    key = jax.random.key(0) if key is None else key
+    gains = np.asarray(_learner_gains(learner, decision_set, key, contexts, gradients), float)
+    best = _best_gains(hypotheses, decision_set, contexts[first:], gradients[first:])
+    return _ratio(gains[first:], np.asarray(best, float))
+
+
+def _ratio(gains: np.ndarray, best: np.ndarray) -> Edge:
+    if not best.mean() > 0:
+        raise ValueError("no hypothesis beats the centre of the set here, so there is no edge")
+    gamma = gains.mean() / best.mean()
+    error = np.std(gains - gamma * best, ddof=1) / (best.mean() * np.sqrt(len(best)))
+    return Edge(float(gamma), float(error), float(gains.mean()), float(best.mean()))
+
+
+@jax.jit
+def _unit_gradients(
+    loss: Loss, decision_set: ConvexSet, targets: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The gradients at the centre, scaled so that no loss varies by over 1 across the set."""
+
+    def measure(target: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        target, valid = loss._screen(target, decision_set.center.shape)
+        gradient = jax.grad(loss)(jnp.asarray(decision_set.center, float), target)
+        across = decision_set.minimize_linear(-gradient) - decision_set.minimize_linear(gradient)
+        return gradient, jnp.sum(gradient * across), valid & jnp.isfinite(gradient).all()
+
+    gradients, spans, valid = jax.vmap(measure)(targets)
+    return gradients / jnp.where(spans.max() > 0, spans.max(), 1), valid
+
+
+@jax.jit
+def _learner_gains(
+    learner: WeakLearner,
+    decision_set: ConvexSet,
+    key: jax.Array,
+    contexts: jax.Array,
+    gradients: jax.Array,
+) -> jax.Array:
+    def play(state: Any, row: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+        context, gradient = row
+        offset = learner.predict(state, context, decision_set) - decision_set.center
+        return learner.update(state, context, gradient, decision_set), -jnp.sum(gradient * offset)
+
+    state = learner.init(key, jnp.zeros_like(contexts[0]), decision_set)
+    return jax.lax.scan(play, state, (contexts, gradients))[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _best_gains(
+    hypotheses: Hypotheses | None,
+    decision_set: ConvexSet,
+    contexts: jax.Array,
+    gradients: jax.Array,
+) -> jax.Array:
+    """Each round's gain of the hypothesis that gains the most in all."""
+
+    def gains(context: jax.Array, gradient: jax.Array) -> jax.Array:
+        if hypotheses is None:
+            offsets = (decision_set.minimize_linear(gradient) - decision_set.center).reshape(1, -1)
+        else:
+            offsets = hypothesis_offsets(hypotheses, context[None], decision_set)[0]
+        return -jnp.sum(offsets * gradient.reshape(1, -1), axis=1)
+
+    # Two passes, so that a large class never needs a table of rounds × hypotheses.
+    rows, zeros = (contexts, gradients), jnp.zeros_like(gains(contexts[0], gradients[0]))
+    totals, _ = jax.lax.scan(lambda totals, row: (totals + gains(*row), None), zeros, rows)
+    best = jnp.argmax(totals)
+    return jax.lax.map(lambda row: gains(*row)[best], rows)
