@@ -4,6 +4,7 @@ from jboost import learners, losses, optimizers, sets
 from jboost._struct import Struct, static
 from jboost.batch import BatchBooster
 from jboost.edge import Edge, estimate_edge
+from jboost.checkpoint import CheckpointError, load, save
 from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, run
@@ -14,6 +15,7 @@ __all__ = [
     "BanditTrace",
     "BatchBooster",
     "Edge",
+    "CheckpointError",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",
@@ -25,9 +27,11 @@ __all__ = [
     "extend",
     "init_sharded",
     "learners",
+    "load",
     "losses",
     "optimizers",
     "run",
+    "save",
     "sets",
     "shard",
     "simulate",

@@ -23,10 +23,11 @@ def share_out(x: jax.Array, total: Any, cap: Any = None) -> jax.Array:
 @jax.custom_jvp
 @jax.jit
 def _share_out(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:
-    largest = jnp.finfo(x.dtype).max / (4 * x.size)
-    x = jnp.clip(x, -largest, largest)
+    largest = jnp.finfo(x.dtype).max
     if x.size > _UNROLLED_SIZE:
-        return _by_pegging(x, total, cap)
+        largest /= 4 * x.size  # it sums the entries
+        return _by_pegging(jnp.clip(x, -largest, largest), total, cap)
+    x = jnp.clip(x, -largest, largest)
     return _by_network(x, total) if cap is None else _by_capped_network(x, total, cap)
 
 

@@ -1,0 +1,91 @@
+"""The classes that a file may name. Finding and building one runs none of its code."""
+
+import dataclasses
+import importlib
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from jboost._struct import Struct
+from jboost.checkpoint._file import CheckpointError
+
+_ADAPTERS = ("sklearn", "river")
+
+
+def package_of(thing: Any) -> str:
+    return str(getattr(thing, "__module__", "")).partition(".")[0]
+
+
+def stable_name(cls: type) -> str:
+    """`sets.Box`: the public module and the class, so that private modules may be rearranged."""
+    module = cls.__module__.split(".")[1]
+    return f"{'jboost' if module.startswith('_') else module}.{cls.__name__.lstrip('_')}"
+
+
+def field_names(cls: type) -> tuple[str, ...] | None:
+    """The fields of a named tuple or a dataclass, and `None` for any other class."""
+    if issubclass(cls, tuple):
+        return getattr(cls, "_fields", None)
+    if dataclasses.is_dataclass(cls):
+        return tuple(field.name for field in dataclasses.fields(cls))
+    return None
+
+
+def built_ins() -> dict[str, list[type]]:
+    """This library's own pytree classes by name. Namesakes differ in their fields."""
+    found: dict[str, list[type]] = {}
+    for cls in dict.fromkeys([*_descendants(Struct), *tuple.__subclasses__()]):
+        if package_of(cls) == "jboost" and field_names(cls) is not None:
+            found.setdefault(stable_name(cls), []).append(cls)
+    return found
+
+
+def built_in_estimator(name: str) -> Any:
+    adapter, _, class_name = name.partition(".")
+    if adapter in _ADAPTERS:
+        module = importlib.import_module(f"jboost.{adapter}")
+        if class_name in module.__all__:
+            return getattr(module, class_name)
+    raise unknown(name)
+
+
+def already_defined(name: str, packages: Collection[str]) -> list[type]:
+    """The classes of this name in these packages, newest first. Nothing is imported."""
+    classes = _descendants(object)
+    return [cls for cls in classes if cls.__name__ == name and package_of(cls) in packages][::-1]
+
+
+def suits(cls: type, names: Collection[str]) -> bool:
+    """Whether the class has these fields. A later release may add a setting with a default."""
+    fields = field_names(cls)
+    return fields is not None and set(fields) == {*names, *_defaults(cls)}
+
+
+def build(cls: Any, fields: dict[str, Any]) -> Any:
+    fields = _defaults(cls) | fields
+    if issubclass(cls, tuple):
+        return tuple.__new__(cls, [fields[name] for name in field_names(cls) or ()])
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def unknown(name: str) -> CheckpointError:
+    return CheckpointError(f"it holds a {name} that this release does not know: upgrade jboost")
+
+
+def _defaults(cls: type) -> dict[str, Any]:
+    if not dataclasses.is_dataclass(cls):
+        return dict(getattr(cls, "_field_defaults", {}))
+    fields = dataclasses.fields(cls)
+    return {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
+
+
+def _descendants(root: type) -> Iterator[type]:
+    queue, seen = [root], {id(root)}
+    for cls in queue:
+        for child in type.__subclasses__(cls):
+            if id(child) not in seen:
+                seen.add(id(child))
+                queue.append(child)
+                yield child

@@ -1,0 +1,165 @@
+"""Rebuilds what was encoded, from a file's arrays and the parts that the caller hands over."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost._struct import Struct
+from jboost.checkpoint import _classes
+from jboost.checkpoint._encode import is_optimiser
+from jboost.checkpoint._file import CheckpointError
+
+Path = tuple[Any, ...]  # the field names, keys and positions that lead to a value
+_ABSENT = object()
+
+
+class Decoder:
+    """Notes every part that is missing, so that one error can name them all."""
+
+    def __init__(
+        self, arrays: list[np.ndarray], parts: dict[str, Any], saved_x64: bool, allow_rounding: bool
+    ) -> None:
+        self._arrays = dict(enumerate(arrays))
+        self._parts = parts
+        self._allow_rounding = allow_rounding
+        self._built_ins = _classes.built_ins()
+        self._packages = {"optax", *map(_classes.package_of, parts.values())} - {"jboost"}
+        self._missing: dict[str, str] = {}
+        self.widens = jax.config.jax_enable_x64 and not saved_x64
+
+    def decode(self, node: Any, path: Path = (), in_state: bool = False) -> Any:
+        match node:
+            case None | bool() | int() | float() | str():
+                return node
+            case list():
+                return [self.decode(item, (*path, i), in_state) for i, item in enumerate(node)]
+            case {"tuple": list(items)}:
+                return tuple(self.decode(items, path, in_state))
+            case {"dict": list(pairs)}:
+                keyed = [(self.decode(key), item) for key, item in pairs]
+                return {key: self.decode(item, (*path, key), in_state) for key, item in keyed}
+            case {"float": str(text)}:
+                return float(text)
+            case {"bytes": str(text)}:
+                return bytes.fromhex(text)
+            case {"array": int(index), "as": str(kind)}:
+                return self._array(self._arrays.pop(index), kind, node.get("impl"), in_state)
+            case {"class": str(name), "fields": dict(fields)}:
+                return self._build(self._built_in(name, fields), fields, path, in_state)
+            case {"own_class": str(name), "fields": dict(fields)}:
+                return self._build(self._own(name, fields, path, in_state), fields, path, in_state)
+            case {"handed": str(kind)}:
+                return self._handed(kind, path)
+            case {"estimator": str(name), "data": data}:
+                return self._estimator(_classes.built_in_estimator(name), data, path)
+            case {"own_estimator": str(name), "data": data}:
+                cls = self._find(name, name, self._offered_classes(name, path))
+                return self._estimator(cls, data, path)
+        raise CheckpointError(f"it is malformed: {str(node)[:60]} stands for nothing")
+
+    def refuse_missing(self) -> None:
+        if self._missing:
+            wanted = ", ".join(f"{keyword}=<{what}>" for keyword, what in self._missing.items())
+            raise CheckpointError(
+                f"a checkpoint holds no code, so hand it over: jboost.load(path, {wanted})"
+            )
+
+    def _build(self, cls: Any, fields: dict[str, Any], path: Path, in_state: bool) -> Any:
+        in_state |= "context_shape" in fields
+        values = {name: self.decode(item, (*path, name), in_state) for name, item in fields.items()}
+        return None if cls is None else _classes.build(cls, values)
+
+    def _estimator(self, cls: Any, data: Any, path: Path) -> Any:
+        data = self.decode(data, path)
+        return None if self._missing else cls._from_checkpoint(data)
+
+    def _array(self, array: np.ndarray, kind: str, impl: Any, in_state: bool) -> Any:
+        if kind == "key":
+            return jax.random.wrap_key_data(array, impl=impl)
+        if in_state:
+            array = self._in_working_precision(array)
+        if kind == "jax" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
+            return jnp.asarray(array)
+        return array[()] if kind == "scalar" else array
+
+    def _in_working_precision(self, array: np.ndarray) -> np.ndarray:
+        if self.widens and array.dtype == np.float32:
+            return array.astype(np.float64)
+        working = jax.dtypes.canonicalize_dtype(array.dtype)
+        if working == array.dtype:
+            return array
+        if not self._allow_rounding:
+            raise CheckpointError(
+                f"its state is in {array.dtype}, which needs x64: turn on jax_enable_x64, or pass "
+                "allow_rounding=True to go on in 32 bits"
+            )
+        with np.errstate(over="ignore"):
+            rounded = array.astype(working)
+        is_whole = array.dtype.kind in "iu"
+        if np.any(rounded != array if is_whole else np.isinf(rounded) != np.isinf(array)):
+            raise CheckpointError(f"its state has a value beyond {working}: turn on jax_enable_x64")
+        return rounded
+
+    def _built_in(self, name: str, fields: dict[str, Any]) -> type:
+        for cls in self._built_ins.get(name, ()):
+            if _classes.suits(cls, fields):
+                return cls
+        raise _classes.unknown(f"{name}({', '.join(fields)})")
+
+    def _own(self, name: str, fields: dict[str, Any], path: Path, in_state: bool) -> type | None:
+        """A class of the caller's. That of a state is also sought where their parts are defined."""
+        classes = self._offered_classes(name, path)
+        if in_state and not classes:
+            classes = _classes.already_defined(name, self._packages)
+        suitable = [cls for cls in classes if _classes.suits(cls, fields)]
+        keyword = name if in_state else _keyword(path, name)
+        return self._find(keyword, f"{name}({', '.join(fields)})", suitable)
+
+    def _handed(self, kind: str, path: Path) -> Any:
+        checks: dict[str, Callable[[Any], bool]] = {
+            "optimiser": is_optimiser,
+            "function": lambda part: callable(part) and not isinstance(part, Struct),
+        }
+        fits = checks.get(kind, lambda part: type(part).__name__ == kind)
+        return self._find(_keyword(path, kind), kind, [*filter(fits, self._offered(path))])
+
+    def _find(self, keyword: str, what: str, candidates: list[Any]) -> Any:
+        if candidates:
+            return candidates[0]
+        self._missing.setdefault(keyword, f"the {what} that it was saved with")
+        return None
+
+    def _offered_classes(self, name: str, path: Path) -> list[type]:
+        parts = [*self._offered(path), *self._parts.values()]
+        classes = [part if isinstance(part, type) else type(part) for part in parts]
+        return [cls for cls in classes if cls.__name__ == name]
+
+    def _offered(self, path: Path) -> Iterator[Any]:
+        """What the parts hold for a path: `fn=f`, `loss=Custom(f)` and `loss=f` all offer f."""
+        for depth, step in enumerate(path, start=1):
+            if isinstance(step, str) and step in self._parts:
+                part, rest = self._parts[step], path[depth:]
+                found = part if rest == ("fn",) and not isinstance(part, Struct) else _ABSENT
+                found = functools.reduce(_inside, rest, part) if found is _ABSENT else found
+                if found is not _ABSENT:
+                    yield found
+
+
+def _inside(part: Any, step: Any) -> Any:
+    if isinstance(part, dict):
+        return part.get(step, _ABSENT)
+    if isinstance(step, int) and isinstance(part, list | tuple):
+        return part[step] if step < len(part) else _ABSENT
+    return getattr(part, step) if step in (_classes.field_names(type(part)) or ()) else _ABSENT
+
+
+def _keyword(path: Path, fallback: str) -> str:
+    """The argument of `load` that a user would think of for the value at a path."""
+    names = [step for step in path if isinstance(step, str)]
+    if names[-2:] == ["loss", "fn"]:
+        return "loss"
+    return names[-1] if names else fallback

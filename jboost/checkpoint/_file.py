@@ -1,0 +1,145 @@
+"""The bytes of a checkpoint: a preamble, a JSON manifest, and raw arrays."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import secrets
+import shutil
+import stat
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax.numpy as jnp
+import numpy as np
+
+VERSION = 1
+_MAGIC = b"\x89JBOOST\n"
+_PREAMBLE = struct.Struct("<8sIQ32s")  # magic, version, the manifest's length and SHA-256
+
+DTYPES = {
+    name: np.dtype(getattr(jnp, name))
+    for name in (
+        *("bool", "bfloat16", "float16", "float32", "float64", "complex64", "complex128"),
+        *("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
+    )
+}
+
+
+class CheckpointError(ValueError):
+    """A file cannot be loaded. The message says why."""
+
+
+def write(path: str | os.PathLike[str], content: Any, arrays: list[np.ndarray]) -> None:
+    blocks = [_raw(array) for array in arrays]
+    entries = [
+        {"dtype": array.dtype.name, "shape": array.shape, "sha256": _digest(block).hex()}
+        for array, block in zip(arrays, blocks, strict=True)
+    ]
+    manifest = json.dumps({"content": content, "arrays": entries}, allow_nan=False).encode()
+    preamble = _PREAMBLE.pack(_MAGIC, VERSION, len(manifest), _digest(manifest))
+    # Writing through a link keeps the link.
+    _replace(Path(os.path.realpath(path)), [preamble, manifest, *blocks])
+
+
+def read(path: str | os.PathLike[str], max_bytes: int) -> tuple[Any, list[np.ndarray]]:
+    """Checks every size before allocating it, and every byte before using it."""
+    if not stat.S_ISREG(os.stat(path).st_mode):
+        raise CheckpointError("it is not a regular file")
+    with open(path, "rb") as file:
+        length, digest = _read_preamble(file)
+        actual = os.fstat(file.fileno()).st_size
+        _check_size(_PREAMBLE.size + length, actual, max_bytes)
+        text = file.read(length)
+        if _digest(text) != digest:
+            raise CheckpointError("it is damaged: the manifest fails its checksum")
+
+        manifest = json.loads(text)
+        declared = file.tell() + sum(map(_declared_bytes, manifest["arrays"]))
+        _check_size(declared, actual, max_bytes)
+        if actual > declared:
+            raise CheckpointError(f"it is damaged: {actual - declared:,} bytes follow its end")
+        return manifest["content"], [_read_array(file, entry) for entry in manifest["arrays"]]
+
+
+def _read_preamble(file: BinaryIO) -> tuple[int, bytes]:
+    start = file.read(_PREAMBLE.size)
+    if not _MAGIC.startswith(start[: len(_MAGIC)]):
+        raise CheckpointError("it is not a jboost checkpoint")
+    if len(start) < _PREAMBLE.size:
+        raise CheckpointError(f"it is truncated: it has only {len(start)} bytes")
+    _, version, length, digest = _PREAMBLE.unpack(start)
+    if version > VERSION:
+        raise CheckpointError(
+            f"its format version {version} is newer than this release's {VERSION}: upgrade jboost"
+        )
+    if version < 1:
+        raise CheckpointError("it is damaged: there is no format version 0")
+    return length, digest
+
+
+def _check_size(declared: int, actual: int, max_bytes: int) -> None:
+    if declared > max_bytes:
+        remedy = "raise max_bytes if you trust it" if declared <= actual else "it is damaged"
+        raise CheckpointError(
+            f"it declares {declared:,} bytes, over the limit max_bytes={max_bytes:,}: {remedy}"
+        )
+    if declared > actual:
+        raise CheckpointError(f"it is truncated: it has {actual:,} bytes of at least {declared:,}")
+
+
+def _declared_bytes(entry: dict[str, Any]) -> int:
+    if len(entry["shape"]) > 64 or not all(type(n) is int and n >= 0 for n in entry["shape"]):
+        raise CheckpointError("it is malformed: an array has an impossible shape")
+    return math.prod(entry["shape"]) * DTYPES[entry["dtype"]].itemsize
+
+
+def _read_array(file: BinaryIO, entry: dict[str, Any]) -> np.ndarray:
+    block = np.zeros(_declared_bytes(entry), np.uint8)
+    file.readinto(block.data)  # type: ignore[attr-defined]
+    if _digest(block).hex() != entry["sha256"]:
+        raise CheckpointError("it is damaged: an array fails its checksum")
+    return _little_endian(block.view(DTYPES[entry["dtype"]])).reshape(entry["shape"])
+
+
+def _raw(array: np.ndarray) -> np.ndarray:
+    native = np.ascontiguousarray(array, DTYPES[array.dtype.name])
+    return _little_endian(native).reshape(-1).view(np.uint8)
+
+
+def _little_endian(array: np.ndarray) -> np.ndarray:
+    """Converts between the machine's byte order and the file's, either way."""
+    return array if np.little_endian else array.byteswap()
+
+
+def _digest(block: Any) -> bytes:
+    return hashlib.sha256(block).digest()
+
+
+def _replace(path: Path, blocks: Iterable[Any]) -> None:
+    """Writes beside `path` and renames, so that `path` is always the old file or the new one."""
+    if path.exists() and not path.is_file():
+        raise ValueError(f"path must name a regular file, got {str(path)!r}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"the folder of path does not exist: {str(path.parent)!r}")
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, draft)
+            for block in blocks:
+                file.write(block)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,149 @@
+"""`save` and `load`."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost._struct import Struct
+from jboost.checkpoint import _file
+from jboost.checkpoint._decode import Decoder
+from jboost.checkpoint._encode import Encoder
+from jboost.checkpoint._file import CheckpointError
+
+
+def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
+    """Writes a booster or bandit with its state, or an estimator, to one file.
+
+    The write is atomic: if it fails or is killed, a file already at `path` stays whole.
+
+    Args:
+        path: The file, named exactly so. Its folder must exist.
+        model: A booster, a bandit, or an estimator from `jboost.sklearn` or `jboost.river`.
+        state: The state of a booster or bandit. It may be batched by `vmap`, or sharded.
+
+    Example:
+        >>> import jax, jboost, tempfile
+        >>> from jboost import learners, losses, sets
+        >>> booster = jboost.OnlineBooster(sets.Box(0, 4), losses.Squared(), learners.Ridge(), 10)
+        >>> state = booster.init(jax.random.key(0), [0.0])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jboost.save(f"{folder}/model.jboost", booster, state)
+        ...     booster, state = jboost.load(f"{folder}/model.jboost")
+        >>> booster.num_learners
+        10
+    """
+    _check_arguments(path, model, state)
+    encoder = Encoder()
+    content = {"model": encoder.encode(model, "model")}
+    model_arrays = len(encoder.arrays)
+    content["state"] = encoder.encode(state, "state")
+    is_wide = any(array.dtype == np.float64 for array in encoder.arrays[model_arrays:])
+    content["x64"] = is_wide or jax.config.jax_enable_x64
+    if problem := _mismatch(state, _fresh_state(model, state)):
+        raise ValueError(f"state does not belong to this {type(model).__name__}: {problem}")
+    _file.write(path, content, encoder.arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    max_bytes: int = 2**32,
+    allow_rounding: bool = False,
+    **parts: Any,
+) -> Any:
+    """Reads what `save` wrote: `(booster, state)`, or an estimator. No code in a file is ever run.
+
+    Args:
+        path: The file.
+        max_bytes: A file that declares more than this, 4 GiB by default, is refused unread.
+        allow_rounding: Whether a 64-bit state may be rounded to 32 bits when x64 is off.
+        **parts: Your own code, under the name of the field that held it, such as `loss=`,
+            `decision_set=`, `learner=`, `optimizer=` or `hypotheses=`. Only classes and
+            functions are taken from a part: its settings come from the file.
+
+    Raises:
+        CheckpointError: The file is truncated, damaged, foreign, newer or too large, or a part
+            is missing. The message says which.
+    """
+    _check_path(path)
+    max_bytes = _checks.integer("max_bytes", max_bytes)
+    try:
+        content, arrays = _file.read(path, max_bytes)
+        return _rebuild(content, Decoder(arrays, parts, content["x64"], allow_rounding))
+    except CheckpointError as error:
+        raise CheckpointError(f"cannot load {os.fspath(path)!r}: {error}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        # The checksums held, so it was written this way, and not by this release.
+        reason = f"it is malformed: {type(error).__name__}: {error}"
+        raise CheckpointError(f"cannot load {os.fspath(path)!r}: {reason}") from error
+
+
+def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
+    model = decoder.decode(content["model"])
+    decoder.refuse_missing()
+    if hasattr(model, "_to_checkpoint"):
+        return model
+    if not isinstance(model, Struct):
+        raise CheckpointError("it is malformed: it holds no model")
+    state = decoder.decode(content["state"], in_state=True)
+    decoder.refuse_missing()
+
+    fresh = _fresh_state(model, state)
+    if problem := _mismatch(state, fresh):
+        raise CheckpointError(f"its state does not suit the model with the parts given: {problem}")
+    if fresh is not None and decoder.widens:
+        state = jax.tree.map(_typed_like, state, fresh)
+    return model, state
+
+
+def _fresh_state(model: Any, state: Any) -> Any:
+    """The shapes that `model.init` gives, or `None` if it has none or its settings are batched."""
+    if not (hasattr(model, "init") and hasattr(state, "context_shape")):
+        return None
+    try:
+        return jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros(state.context_shape)))
+    except (TypeError, ValueError, MemoryError):
+        return None
+
+
+def _mismatch(state: Any, fresh: Any) -> str | None:
+    if fresh is None:
+        return None
+    if jax.tree.structure(state) != jax.tree.structure(fresh):
+        return "it is that of another algorithm, learner or optimiser"
+    found, expected = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (state, fresh))
+    if list(map(len, found)) != list(map(len, expected)):  # it is batched
+        return None
+    for one, other in zip(found, expected, strict=True):
+        if one != other:
+            return f"it has an array of shape {one} where {other} is expected"
+    return None
+
+
+def _typed_like(leaf: Any, fresh: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(fresh.dtype, jax.dtypes.prng_key)
+    if is_key or not hasattr(leaf, "dtype") or leaf.dtype.kind != fresh.dtype.kind:
+        return leaf
+    return leaf.astype(fresh.dtype)
+
+
+def _check_arguments(path: Any, model: Any, state: Any) -> None:
+    _check_path(path)
+    if hasattr(type(model), "_to_checkpoint"):
+        if state is not None:
+            raise TypeError("state must be left out: an estimator holds its own")
+    elif not isinstance(model, Struct) or not hasattr(model, "decision_set"):
+        raise TypeError(
+            f"model must be a jboost booster, bandit or estimator, got {type(model).__name__}"
+        )
+    elif state is None:
+        raise TypeError(f"state is needed to save a {type(model).__name__}")
+
+
+def _check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
