@@ -146,36 +146,40 @@ def _scan_chunks(
     algorithm: Any, scan: Any, state: Any, rows: Row, chunk_size: int, progress: bool
 ) -> tuple[Any, Any] | None:
     """Calls `scan` on one chunk after another. Returns None if the call turns out to be traced."""
-    # NumPy cuts, pads and joins, since JAX would compile each of these for each new length.
-    rows, count = jax.tree.map(np.asarray, rows), len(rows.weight)
+    count, done = len(rows.weight), 0
     traces: list[Any] = []
-    done = 0
-
-    def cut(start: int) -> Row:
-        chunk = jax.tree.map(lambda leaf: leaf[start : start + chunk_size], rows)
-        return _rounds.pad_rows(chunk, chunk_size, np)
-
-    def join(traces: list[Any], count: int) -> Any:
-        return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:count]), *traces)
-
     try:
         with progress_bar(progress, count, "row") as advance:
             for start in range(0, count, chunk_size):
                 stop = min(start + chunk_size, count)
-                following, trace = scan(state, cut(start), start)
+                following, trace = scan(state, _cut(rows, start, chunk_size), start)
                 if _checks.is_traced(following, trace):  # under `jit`, with constant arguments
                     return None
-                traces.append(jax.device_get(trace))
-                if traces[-1].skipped.any():
-                    algorithm._refuse_skipped(join(traces, stop).skipped, rows.weight[:stop])
+                traces.append(trace)
+                if np.asarray(trace.skipped).any():  # this waits for the chunk
+                    algorithm._refuse_skipped(_join(traces, stop).skipped, rows.weight[:stop])
                 state, done = following, stop
                 advance(stop - start)
-            return state, join(traces, count)
+            return state, _join(traces, count)
     except KeyboardInterrupt:
         if not traces:
-            shapes = jax.eval_shape(scan, state, cut(0))[1]
+            shapes = jax.eval_shape(scan, state, _cut(rows, 0, chunk_size))[1]
             traces.append(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-        raise RunInterrupted(state, join(traces, done), done) from None
+        raise RunInterrupted(state, _join(traces, done), done) from None
+
+
+def _cut(rows: Row, start: int, size: int) -> Row:
+    """NumPy cuts, pads and joins, since JAX would compile each of these for each new length."""
+    if len(rows.weight) == size:
+        return rows
+    chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[start : start + size], rows)
+    return _rounds.pad_rows(chunk, size, np)
+
+
+def _join(traces: list[Any], count: int) -> Any:
+    if len(traces[0].losses) == count:
+        return traces[0]
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:count]), *traces)
 
 
 @functools.partial(jax.jit, static_argnames="batch_size")

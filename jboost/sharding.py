@@ -43,9 +43,7 @@ def init_sharded(
     # Under a mesh, `init` compares the state's size with the memory of all its devices.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         shapes = jax.eval_shape(_init, algorithm, key, context)
-    if mesh.devices.flat[0].platform == "cpu":  # the CPU devices of a process share its memory
-        hosts = len({device.process_index for device in mesh.devices.flat})
-        _memory.check_fits(lambda: shapes, "lower num_learners or add hosts", hosts)
+    _memory.check_fits(lambda: shapes, "lower num_learners or add hosts", _num_memories(mesh))
     shardings = _shardings(shapes, mesh)
     with jax.set_mesh(mesh):
         return jax.jit(_init, out_shardings=shardings)(algorithm, key, context)
@@ -71,6 +69,12 @@ def check_devices(devices: Any) -> tuple[Any, ...]:
 def _mesh(devices: Sequence[Any] | None) -> Mesh:
     devices = check_devices(jax.devices() if devices is None else devices)
     return Mesh(devices, (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def _num_memories(mesh: Mesh) -> int:
+    """Each accelerator has its own memory, but the CPU devices of a process share one."""
+    devices = mesh.devices.flat
+    return len({one.process_index if one.platform == "cpu" else one for one in devices})
 
 
 def _init(algorithm: Any, key: jax.Array, context: jax.Array) -> Any:

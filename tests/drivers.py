@@ -1,6 +1,7 @@
 """Small, quickly compiled algorithms and streams for the tests of `run` and `simulate`."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +60,21 @@ def assert_close(actual, expected, tolerance=1e-5):
 
 def assert_same(actual, expected):
     jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+def quick_jit(function):
+    """`jax.jit` with the compiler options that halve compile time, where this XLA has them."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+@functools.cache
+def _quick_options():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 @contextlib.contextmanager

@@ -135,7 +135,8 @@ def test_the_plot_has_a_line_and_a_band_for_each_setting_and_stream(grid):
 
     ax = grid.plot_regret("zero", coverage=1.0, ax=Figure().subplots())
     assert len(ax.lines) == len(ax.collections) == 12
-    assert ax.lines[1].get_label() == "learner.step = 0.01, decision_set.upper = 1, stream = second"
+    assert ax.lines[1].get_label() == "0.01, 1, second"
+    assert ax.get_legend().get_title().get_text() == "learner.step, decision_set.upper, stream"
     regrets = grid.regret("zero").values[:, 0, 0, 1]
     assert_close(ax.lines[1].get_ydata(), regrets.mean(axis=0))
     band = ax.collections[1].get_paths()[0].vertices[:, 1]

@@ -5,7 +5,8 @@ from typing import Any
 
 from jboost.simulate._labelled import Labelled
 
-_MOST_CURVES_IN_LEGEND = 12
+_COLOURS = 10  # in Matplotlib's default cycle
+_LINE_STYLES = ("-", "--")
 
 
 def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
@@ -19,21 +20,21 @@ def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
         ax = pyplot.subplots(layout="constrained")[1]
 
     rounds, others = curves.axes["round"], curves._without("seed", "round")
-    count = 0
-    for labels in itertools.product(*others.values()):
+    varied = [name for name, labels in others.items() if len(labels) > 1]
+    combinations = list(itertools.product(*others.values()))
+    for index, labels in enumerate(combinations):
         chosen = dict(zip(others, labels, strict=True))
         mean, lower, upper = (part.select(chosen).values for part in band)
-        names = [_describe(name, chosen[name]) for name in others if len(others[name]) > 1]
-        (line,) = ax.plot(rounds, mean, label=", ".join(names) or None)
+        style = _LINE_STYLES[index // _COLOURS % len(_LINE_STYLES)]
+        (line,) = ax.plot(rounds, mean, style, label=", ".join(_text(chosen[n]) for n in varied))
         ax.fill_between(rounds, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-        count += 1
     if (num_seeds := len(curves.axes["seed"])) > 1:
         quantity += f" (mean and middle {coverage:.0%} of {num_seeds} seeds)"
     ax.set(xlabel="Round", ylabel=quantity)
-    if 1 < count <= _MOST_CURVES_IN_LEGEND:
-        ax.legend()
+    if 1 < len(combinations) <= _COLOURS * len(_LINE_STYLES):  # while each curve looks different
+        ax.legend(title=", ".join(varied), fontsize="small", title_fontsize="small")
     return ax
 
 
-def _describe(name: str, label: Any) -> str:
-    return f"{name} = {label:.3g}" if isinstance(label, float) else f"{name} = {label!s}"
+def _text(label: Any) -> str:
+    return f"{label:.3g}" if isinstance(label, float) else str(label)

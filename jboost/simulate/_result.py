@@ -1,6 +1,7 @@
 """What `simulate` returns, and regret."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import jax
@@ -56,7 +57,7 @@ class Simulation:
         own = self.cumulative_loss
         if isinstance(comparator, Simulation):
             rival = _aligned(comparator.cumulative_loss, own.axes)
-        elif comparator is not None and not isinstance(comparator, str | int):
+        elif comparator is not None and not isinstance(comparator, str | numbers.Real):
             rival = self._accumulate(comparator)
         elif self.comparator_loss is None:
             raise ValueError(

@@ -99,10 +99,10 @@ def simulate(
         (3, 200)
     """
     _rounds.check_algorithm(algorithm)
-    seeds = _check_seeds(seeds)
+    seed_labels = _check_seeds(seeds)
     combinations, setting_axes = _settings.combine(algorithm, {} if settings is None else settings)
     draws, sources, stream_labels, num_rounds = _streams.gather(algorithm, streams, num_rounds)
-    comparators = _check_comparators(comparators)
+    comparators = _check_comparators(algorithm, comparators)
     batch_size = _checks.integer("batch_size", batch_size)
     num_points = _checks.integer("num_points", num_points)
     devices = None if devices is None else check_devices(devices)
@@ -115,9 +115,9 @@ def simulate(
         )
     rivals = tuple(comparators.values())
     cell = Cell(draws, rivals, num_rounds, window, batch_size, bool(keep_trace), bool(keep_states))
-    axes = {"seed": seeds.astype(np.int64), **setting_axes, "stream": stream_labels}
-    shape = len(seeds), math.prod(map(len, setting_axes.values())), len(stream_labels)
-    grid = _pieces.Grid(cell, combinations, seeds, sources, shape)
+    axes = {"seed": seed_labels, **setting_axes, "stream": stream_labels}
+    shape = len(seed_labels), math.prod(map(len, setting_axes.values())), len(stream_labels)
+    grid = _pieces.Grid(cell, combinations, seed_labels.astype(np.uint32), sources, shape)
 
     whole = None
     try:
@@ -147,24 +147,30 @@ def _check_seeds(seeds: Any) -> np.ndarray:
         seeds = range(_checks.integer("seeds", seeds))
     if isinstance(seeds, jax.Array) and jnp.issubdtype(seeds.dtype, jnp.integer):
         seeds = seeds.tolist()
-    if not np.iterable(seeds) or not len(seeds):
+    if not np.iterable(seeds) or not (seeds := list(seeds)):
         raise ValueError(f"seeds must be a count or a list of integers, got {seeds!r}")
-    return np.array([_checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.uint32)
+    return np.array([_checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
 
 
-def _check_comparators(comparators: Any) -> dict[Any, Any]:
+def _check_comparators(algorithm: Any, comparators: Any) -> dict[Any, Any]:
+    def check(one: Any) -> Any:
+        if callable(one):
+            return _streams.as_pytree(one)
+        if _rounds.is_bandit(algorithm) and isinstance(one, numbers.Integral):
+            last_arm = algorithm.decision_set.center.size - 1
+            return _checks.integer("a comparator's arm", one, 0, last_arm)
+        return _checks.real("a comparator's action", one, scalar=False)
+
     if not isinstance(comparators, Mapping):
         comparators = {} if comparators is None else {0: comparators}
-    return {
-        name: _streams.as_pytree(one) if callable(one) else _checks.arrays("comparators", one)
-        for name, one in comparators.items()
-    }
+    _streams.as_labels(list(comparators))
+    return {name: check(one) for name, one in comparators.items()}
 
 
 def _refuse_skipped(algorithm: Any, outcome: Outcome, stream_labels: np.ndarray) -> None:
     if _checks.is_traced(outcome.num_skipped) or not outcome.num_skipped.any():
         return
-    rows = outcome.first_skipped.min(axis=(0, 1))
+    rows = np.asarray(outcome.first_skipped).min(axis=(0, 1))
     skipped = np.arange(rows.min() + 1) == rows.min()
     try:
         algorithm._refuse_skipped(skipped, np.ones(len(skipped)))

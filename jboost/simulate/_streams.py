@@ -95,7 +95,7 @@ def _sees_last_action(function: Callable[..., Any]) -> bool:
 def _split(stream: Any, name: str) -> tuple[Any, Any, Any]:
     if not isinstance(stream, tuple) or len(stream) not in (2, 3):
         raise TypeError(f"{name} must be {_FORMS}, got {type(stream).__name__}")
-    return (*stream, None)[:3]
+    return stream[0], stream[1], stream[2] if len(stream) == 3 else None
 
 
 def _tidy(row: Any) -> tuple[Any, Any, Any]:

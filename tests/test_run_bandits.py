@@ -1,0 +1,135 @@
+"""`run` and `simulate` as drivers of a bandit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jboost
+from jboost import _checks, sets
+from jboost.online import OnlineInfo
+from tests import drivers
+from tests.drivers import ROWS, assert_close, assert_same
+
+CONTEXTS, COSTS = drivers.arm_costs()
+MASKS = np.arange(3)[None] != np.arange(ROWS)[:, None] % 3
+
+
+class Totals(jboost.Struct):
+    costs: Any
+    context_shape: tuple = jboost.static()
+
+
+class Decision(NamedTuple):
+    arm: Any
+    probabilities: Any
+    action: Any
+
+
+class Softmax(jboost.Struct):
+    """The least that the drivers ask of a bandit. It compiles far sooner than a boosted one."""
+
+    rate: float = 0.2
+    decision_set = sets.Simplex(3)
+
+    def init(self, key, context):
+        return Totals(jnp.zeros(3), np.shape(context))
+
+    def act(self, state, key, context, mask=None):
+        probabilities = jax.nn.softmax(-self.rate * state.costs, where=mask)
+        arm = jax.random.choice(key, 3, p=probabilities)
+        return Decision(arm, probabilities, jax.nn.one_hot(arm, 3))
+
+    def update(self, state, context, decision, cost, weight=1.0):
+        valid = jnp.isfinite(cost)
+        cost = jnp.where(valid, cost, 0)
+        state = state.replace(costs=state.costs + weight * cost * decision.action)
+        return state, OnlineInfo(decision.action, cost, ~valid)
+
+    def _played_cost(self, decision, costs):
+        return jnp.asarray(costs, float)[decision.arm]
+
+    def _refuse_skipped(self, skipped, weights):
+        _checks.refuse_unless(~skipped, "cost", "finite")
+
+
+BANDIT = Softmax()
+
+
+def play(costs=COSTS, **options):
+    return jboost.run(
+        BANDIT, drivers.start(BANDIT), CONTEXTS, costs, **{"key": jax.random.key(1)} | options
+    )
+
+
+def test_row_t_draws_from_the_key_folded_with_t_and_the_trace_is_a_log():
+    state, (after, trace) = drivers.start(BANDIT), jax.device_get(play())
+    act, update = jax.jit(BANDIT.act), jax.jit(BANDIT.update)
+    for t, (context, costs) in enumerate(zip(CONTEXTS, COSTS, strict=True)):
+        decision = act(state, jax.random.fold_in(jax.random.key(1), t), context)
+        cost = costs[int(decision.arm)]
+        expected = decision.action, cost, False, decision.arm, decision.probabilities
+        assert_close(tuple(field[t] for field in trace), expected)
+        state, _ = update(state, context, decision, cost)
+    assert_close(after, state)
+
+
+def test_neither_chunks_nor_several_calls_change_the_draws():
+    whole = play()
+    assert_same(play(chunk_size=10), whole)
+    state, options = drivers.start(BANDIT), {"key": jax.random.key(1), "chunk_size": 10}
+    state, _ = jboost.run(BANDIT, state, CONTEXTS[:13], COSTS[:13], **options)
+    state, _ = jboost.run(BANDIT, state, CONTEXTS[13:], COSTS[13:], first_row=13, **options)
+    assert_same(state, whole[0])
+
+
+def test_only_the_played_cost_is_read():
+    whole = play()
+    assert_same(play(np.where(whole[1].actions, COSTS, np.nan)), whole)
+    with pytest.raises(ValueError, match="cost must be finite; row 0"):
+        play(np.where(whole[1].actions, np.nan, COSTS))
+
+
+def test_a_mini_batch_is_decided_with_one_state_under_each_row_s_mask():
+    after, trace = jax.device_get(play(masks=MASKS, batch_size=20))
+    assert MASKS[np.arange(ROWS), trace.arms].all()
+    assert_close(trace.probabilities[:20], MASKS[:20] / 2)
+    assert not np.allclose(trace.probabilities[20], MASKS[20] / 2)
+    assert_close(after.costs, trace.losses @ trace.actions)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"key": None}, TypeError, "pass key="),
+        ({"masks": MASKS[:, :2]}, ValueError, "masks must have the costs' shape"),
+        ({"masks": MASKS * 0.5}, ValueError, "masks must be true or false"),
+        ({"masks": MASKS & (np.arange(ROWS) != 4)[:, None]}, ValueError, "one arm; row 4"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        play(**options)
+
+
+def test_simulate_draws_by_seed_and_scores_arms_policies_and_mixtures():
+    comparators = {"arm": 1, "policy": lambda x: jnp.where(x[0] > 0, 2, 0), "mix": [0.5, 0.5, 0.0]}
+    result = jboost.simulate(
+        BANDIT,
+        (CONTEXTS, COSTS, MASKS),
+        seeds=2,
+        settings={"rate": [0.0, 1e-9]},
+        comparators=comparators,
+    )
+    arms = result.trace.arms.select(stream=0).values
+    assert MASKS[np.arange(ROWS), arms].all()
+    assert_same(arms[:, 0], arms[:, 1])
+    assert (arms[0] != arms[1]).any()
+    assert_close(result.mean_loss.values[..., 0], COSTS[np.arange(ROWS), arms].mean(axis=-1))
+    by_policy = np.where(CONTEXTS[:, 0] > 0, COSTS[:, 2], COSTS[:, 0])
+    totals = result.comparator_loss.select(seed=1, rate=0.0, stream=0, round=ROWS).values
+    assert_close(totals, np.array([COSTS[:, 1].sum(), by_policy.sum(), COSTS[:, :2].sum() / 2]))
+    with pytest.raises(ValueError, match="comparator's arm must be from 0 to 2"):
+        jboost.simulate(BANDIT, (CONTEXTS, COSTS), comparators=3)
