@@ -14,7 +14,7 @@ from jboost.extension._bundle import Bundle, tangent
 from jboost.extension._problem import Problem, Solution
 from jboost.extension._splitting import Iterate, Limits, implicit, rounding
 
-# δ times a curvature so large that it must be a kink.
+# δ times a curvature so large that it is taken for a kink.
 _KINK = 1e4
 _T = TypeVar("_T")
 
@@ -44,13 +44,17 @@ def _descend(problem: Problem, limits: Limits) -> Iterate:
     def slope(gradient: jax.Array) -> jax.Array:
         return problem.loss._gradient(problem.point(gradient), problem.target)
 
+    # Sooner where a stiffer step would magnify rounding until it hid the kink.
+    first = slope(jnp.zeros_like(problem.x))
+    kink = jnp.clip(jnp.nan_to_num(1e-3 * norm(first) / rounding(problem, first)), 2, _KINK)
+
     def step(descent: _Descent) -> _Descent:
         last, curvature = descent
         gradient = problem.descend(last.ahead, curvature)
         moved, before, after = delta * (last.ahead - gradient), slope(last.ahead), slope(gradient)
         # The step's mistake about the slope where it landed bounds the error, kink or no kink.
         residual = norm(after - before - curvature * moved)
-        noise = delta * curvature * rounding(problem, gradient)
+        noise = jnp.minimum(delta * curvature, kink) * rounding(problem, gradient)
         done = residual <= jnp.maximum(limits.tolerance * norm(after), noise)
 
         seen = norm(after - before) / norm(moved)
@@ -65,7 +69,7 @@ def _descend(problem: Problem, limits: Limits) -> Iterate:
         )
 
     def unfinished(descent: _Descent) -> jax.Array:
-        return descent.at.unfinished(limits) & (delta * descent.curvature < _KINK)
+        return descent.at.unfinished(limits) & (delta * descent.curvature < kink)
 
     start = _Descent(Iterate.start(jnp.zeros_like(problem.x)), jnp.zeros_like(delta))
     return jax.lax.while_loop(unfinished, step, start).at

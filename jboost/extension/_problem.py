@@ -58,7 +58,8 @@ class Problem(NamedTuple):
 
     def distance(self, u: jax.Array) -> jax.Array:
         """dist(p, K), given u, in a form that is smooth while p stays on the boundary."""
-        return jnp.maximum(norm(self.outside(self.point(u))) - self.delta * self.kappa, 0)
+        length, reach = norm(self.outside(self.point(u))), self.delta * self.kappa
+        return jnp.where(length < reach, 0, length - reach)
 
     def objective(self, gradient: jax.Array, distance: Any, height: Any = None) -> jax.Array:
         """f̂(x), given s, dist(p, K) and, if it is known, f(p)."""

@@ -81,7 +81,8 @@ def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
     found = _iterate(step, fixed.prox_gradient(0.0), limits)
     u = implicit(lambda u: problem.prox_gradient(problem.pull(u)), found.current, singular=True)
     gradient = u + problem.pull(u)
-    value = problem.objective(gradient, problem.distance(u))
+    height = problem.loss._height(problem.point(gradient), problem.target, u)
+    value = problem.objective(gradient, problem.distance(u), height)
     return Solution(value, gradient, found.residual, found.count)
 
 

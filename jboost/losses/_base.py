@@ -115,6 +115,10 @@ class Loss(Struct, abc.ABC):
     def _gradient(self, action: jax.Array, target: Any) -> jax.Array:
         return jax.grad(self._scalar)(action, target)
 
+    def _height(self, action: jax.Array, target: Any, slope: jax.Array) -> jax.Array:
+        """The loss, given a subgradient, which decides the derivative on a kink."""
+        return self._scalar(action, target)
+
     def _scalar(self, action: jax.Array, target: Any) -> jax.Array:
         """The loss, checked to be one number."""
         return _one_number(self(action, target))

@@ -45,11 +45,14 @@ class _TwoSlopes(SeparableLoss):
 
     def __call__(self, action: jax.Array, target: Any) -> jax.Array:
         action, target = self._pair(action, target)
-        return jnp.sum(self._slopes(action, target) * (action - target))
+        return self._height(action, target, self._slopes(action, target))
 
     def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
         below, above = self._slope_range
         return jnp.asarray(jnp.maximum(-below, above), float) * decision_set.center.size**0.5
+
+    def _height(self, action: jax.Array, target: jax.Array, slope: jax.Array) -> jax.Array:
+        return jnp.sum(slope * (action - target))
 
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         below, above = self._slope_range

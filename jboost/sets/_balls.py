@@ -30,8 +30,12 @@ class _Ball(ConvexSet):
         """Twice the radius."""
         return 2 * jnp.asarray(self.radius, float)
 
+    @property
+    def _center(self) -> jax.Array:
+        return jnp.asarray(self.center, float)
+
     def _reach(self, point: jax.Array) -> jax.Array:
-        return norm(point - self.center) + self.radius
+        return norm(point - self._center) + self.radius
 
 
 class L2Ball(_Ball):
@@ -49,11 +53,11 @@ class L2Ball(_Ball):
 
     def project(self, x: jax.Array) -> jax.Array:
         x = self._point("x", x)
-        length, direction = polar(x - self.center)
-        return jnp.where(length < self.radius, x, self.radius * direction + self.center)
+        length, direction = polar(x - self._center)
+        return jnp.where(length < self.radius, x, self.radius * direction + self._center)
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
-        return -self.radius * polar(self._point("gradient", gradient))[1] + self.center
+        return -self.radius * polar(self._point("gradient", gradient))[1] + self._center
 
 
 class L1Ball(_Ball):
@@ -71,13 +75,13 @@ class L1Ball(_Ball):
 
     def project(self, x: jax.Array) -> jax.Array:
         x = self._point("x", x)
-        offset = x - self.center
+        offset = x - self._center
         sizes = share_out(jnp.abs(offset).ravel(), self.radius).reshape(x.shape)
         inside = jnp.sum(jnp.abs(offset)) < self.radius
-        return jnp.where(inside, x, jnp.sign(offset) * sizes + self.center)
+        return jnp.where(inside, x, jnp.sign(offset) * sizes + self._center)
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
         gradient = self._point("gradient", gradient)
         steepest = jnp.abs(gradient) == jnp.max(jnp.abs(gradient))
         share = self.radius / jnp.sum(steepest, dtype=gradient.dtype)
-        return jnp.where(steepest, -share * jnp.sign(gradient), 0) + self.center
+        return jnp.where(steepest, -share * jnp.sign(gradient), 0) + self._center
