@@ -1,6 +1,6 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
-from jboost import learners, losses, optimizers, sets
+from jboost import learners, losses, optimizers, sets, testing
 from jboost._struct import Struct, static
 from jboost.batch import BatchBooster
 from jboost.edge import Edge, estimate_edge
@@ -36,4 +36,5 @@ __all__ = [
     "shard",
     "simulate",
     "static",
+    "testing",
 ]

@@ -1,0 +1,8 @@
+"""Checks to run on your own set, loss or learner. Each raises `CheckError`, saying what is broken."""
+
+from jboost.testing._learners import check_learner
+from jboost.testing._losses import check_loss
+from jboost.testing._report import CheckError
+from jboost.testing._sets import check_set
+
+__all__ = ["CheckError", "check_learner", "check_loss", "check_set"]

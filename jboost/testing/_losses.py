@@ -1,0 +1,89 @@
+"""The check of a loss."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+from jboost.testing._report import Report, all_finite, around, dots, lengths
+
+
+def check_loss(
+    loss: Loss, decision_set: ConvexSet, target: Any, *, gamma: float = 0.1, seed: int = 0
+) -> None:
+    """Checks a loss for one target, on the set and as far outside it as a booster's mixes go.
+
+    It must give one finite number and a finite gradient, be convex, and have the gradient that
+    its values imply. A `gradient_bound` of its own must be a bound.
+
+    Args:
+        loss: The loss.
+        decision_set: The set that it will be used on.
+        target: A typical target. Call the check again for others.
+        gamma: The booster's γ. Mixes lie in the set magnified 1/γ times about its centre.
+        seed: Draws the points.
+
+    Raises:
+        CheckError: At the first rule that is broken.
+
+    Example:
+        >>> from jboost import losses, sets, testing
+        >>> testing.check_loss(losses.Pinball(0.9), sets.Box(0.0, 1.0), target=0.3)
+    """
+    report = Report(loss, Loss, "jboost.losses.Loss")
+    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    gamma, target = _checks.fraction("gamma", gamma), _checks.arrays("target", target)
+    points = around(decision_set, np.random.default_rng(seed), farthest=2)
+    points[0] = decision_set.center
+
+    valid, bound, inside, outside = report.run(
+        "the loss", _evaluate, loss, decision_set, target, points, gamma
+    )
+    _checks.refuse_unless(valid, "target", loss._target_rule)
+    _check_convex(report, "on the set", *inside)
+    _check_convex(report, "outside the set, where a booster's mixes go", *outside)
+
+    if type(loss).gradient_bound is not Loss.gradient_bound:
+        actions, _, slopes, _ = inside
+        report.require(
+            lengths(slopes) <= bound * 1.001,
+            f"gradient_bound gives {bound:.5g}, which a gradient exceeds",
+            action=actions,
+            gradient=slopes,
+        )
+
+
+def _evaluate(loss: Loss, decision_set: ConvexSet, target: Any, points: Any, gamma: Any) -> Any:
+    target, valid = loss._screen(target, points.shape[1:])
+    inside, center = jax.vmap(decision_set.project)(points), points[:1]
+
+    def at(actions: jax.Array) -> Any:
+        values, slopes = jax.vmap(jax.value_and_grad(loss._scalar), (0, None))(actions, target)
+        midpoints = (actions + jnp.roll(actions, 1, axis=0)) / 2
+        return actions, values, slopes, jax.vmap(loss._scalar, (0, None))(midpoints, target)
+
+    bound = loss.gradient_bound(target, decision_set)
+    return valid, bound, at(inside), at(center + (inside - center) / gamma)
+
+
+def _check_convex(
+    report: Report, where: str, x: np.ndarray, values: np.ndarray, slopes: np.ndarray, midway: Any
+) -> None:
+    report.require(np.isfinite(values), f"the loss is not finite {where}", action=x, loss=values)
+    report.require(all_finite(slopes), f"the gradient is not finite {where}", action=x)
+
+    y, others = np.roll(x, 1, axis=0), np.roll(values, 1)
+    sizes = np.abs(values) + lengths(slopes) * (lengths(x) + lengths(y))
+    slack = 100 * np.finfo(x.dtype).eps * (sizes + np.roll(sizes, 1) + np.abs(values).mean())
+    below_chord = midway <= values / 2 + others / 2 + slack
+    report.require(below_chord, f"the loss is not convex {where}", between=x, and_the_point=y)
+    report.require(
+        values + dots(slopes, y - x) <= others + slack,
+        f"the tangent rises above the loss {where}, so it is not convex or its gradient is wrong",
+        action=x,
+        gradient=slopes,
+    )
