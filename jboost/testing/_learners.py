@@ -50,7 +50,10 @@ def check_learner(
         >>> from jboost import learners, sets, testing
         >>> testing.check_learner(learners.Ridge(), sets.Box(0.0, 1.0))
     """
-    report, rng = Report(learner, WeakLearner, "jboost.learners.WeakLearner"), np.random.default_rng(seed)
+    report, rng = (
+        Report(learner, WeakLearner, "jboost.learners.WeakLearner"),
+        np.random.default_rng(seed),
+    )
     decision_set = Box([1.0, -3.0], [2.0, 0.0]) if decision_set is None else decision_set
     _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
     shape = (_checks.integer("rounds", rounds, least=8), *_checks.floats("context", context).shape)
@@ -99,7 +102,9 @@ def _scenes(
     extreme = plain.copy()
     extreme[0], extreme[2], extreme[shape[0] // 2] = np.inf, 2e19, -np.inf
     contexts = np.stack([plain, plain, plain, np.zeros(shape), missing, extreme])
-    gradients = np.stack([sign * gradient for sign in (1, -1, 0, 1, 1, 1)]) / np.linalg.norm(gradient)
+    gradients = np.stack([sign * gradient for sign in (1, -1, 0, 1, 1, 1)]) / np.linalg.norm(
+        gradient
+    )
     return contexts.astype(jnp.result_type(float)), gradients.astype(jnp.result_type(float))
 
 
@@ -109,7 +114,9 @@ def _check_same_layout(report: Report, before: Any, after: Any) -> None:
         structures[0] == structures[1],
         f"update must return a state like init's, {structures[0]}, got {structures[1]}",
     )
-    for (path, old), new in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):
+    for (path, old), new in zip(
+        jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
+    ):
         was, now = (f"{jax.typeof(leaf).dtype}{list(jnp.shape(leaf))}" for leaf in (old, new))
         name = f"state{jax.tree_util.keystr(path)}"
         report.require(was == now, f"update changes {name} from {was} to {now}")

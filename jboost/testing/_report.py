@@ -36,7 +36,9 @@ class Report:
             return
         index = np.argmin(holds) if holds.ndim else ()
         with np.printoptions(precision=5, threshold=12):
-            shown = ", ".join(f"{key} = {np.asarray(rows)[index]}" for key, rows in examples.items())
+            shown = ", ".join(
+                f"{key} = {np.asarray(rows)[index]}" for key, rows in examples.items()
+            )
         raise CheckError(f"{self._name}: {fault}" + (f" ({shown})" if shown else ""))
 
     def run(self, what: str, function: Callable[..., Any], *args: Any) -> Any:

@@ -22,13 +22,18 @@ def check_set(decision_set: ConvexSet, *, seed: int = 0) -> None:
         >>> from jboost import sets, testing
         >>> testing.check_set(sets.Box(0.0, 1.0))
     """
-    report, rng = Report(decision_set, ConvexSet, "jboost.sets.ConvexSet"), np.random.default_rng(seed)
+    report, rng = (
+        Report(decision_set, ConvexSet, "jboost.sets.ConvexSet"),
+        np.random.default_rng(seed),
+    )
     center, diameter = _check_measures(report, decision_set)
     slack = slack_for(decision_set)
 
     x = around(decision_set, rng, farthest=10)
     x[0] = center
-    p, again, derivative = report.run("project", jax.vmap(_project_twice, (None, 0)), decision_set, x)
+    p, again, derivative = report.run(
+        "project", jax.vmap(_project_twice, (None, 0)), decision_set, x
+    )
     report.require(
         p.shape == x.shape, f"project must return center's shape {center.shape}, got {p.shape[1:]}"
     )
@@ -57,7 +62,9 @@ def _check_measures(report: Report, decision_set: ConvexSet) -> tuple[np.ndarray
     for name in ("center", "diameter"):
         is_defined = hasattr(type(decision_set), name) or name in vars(decision_set)
         report.require(is_defined, f"it has no {name}: add a field or a property")
-    center, diameter = report.run("center or diameter", lambda s: (s.center, s.diameter), decision_set)
+    center, diameter = report.run(
+        "center or diameter", lambda s: (s.center, s.diameter), decision_set
+    )
     report.require(
         hasattr(decision_set.center, "shape") and center.dtype.kind == "f",
         f"center must be an array of floats, got {decision_set.center!r}",
