@@ -1,7 +1,8 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
-from jboost import learners, losses, optimizers, sets, testing
+from jboost import bandit, learners, losses, optimizers, sets, testing
 from jboost._struct import Struct, static
+from jboost.bandit import BanditBooster, ContextualBandit
 from jboost.batch import BatchBooster
 from jboost.edge import Edge, estimate_edge
 from jboost.checkpoint import CheckpointError, load, save
@@ -12,10 +13,12 @@ from jboost.sharding import init_sharded, shard
 from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulate
 
 __all__ = [
+    "BanditBooster",
     "BanditTrace",
     "BatchBooster",
     "Edge",
     "CheckpointError",
+    "ContextualBandit",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",
@@ -23,6 +26,7 @@ __all__ = [
     "SimulationInterrupted",
     "Struct",
     "Trace",
+    "bandit",
     "estimate_edge",
     "extend",
     "init_sharded",

@@ -1,0 +1,258 @@
+"""The contextual bandit with a fixed number of arms."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost._struct import Struct, static
+from jboost.bandit import _decision, _log
+from jboost.bandit._decision import NO_ARM, BanditInfo, Decision
+from jboost.bandit._evaluation import Evaluation, evaluate
+from jboost.bandit._exploration import PaperScheme, check_exploration
+from jboost.bandit._models import CostModel, PaperModel
+from jboost.learners import WeakLearner
+from jboost.online import OnlineState
+from jboost.sets import Simplex
+
+_MAX_ROUNDS = 2.0**24  # float32 counts no further
+
+
+class ContextualState(Struct):
+    """All that a `ContextualBandit` has learnt. Its fields are not part of the interface."""
+
+    booster: OnlineState
+    rounds: jax.Array
+    context_shape: tuple[int, ...] = static()
+
+
+class WarmStartInfo(NamedTuple):
+    """What happened in each row of a log."""
+
+    estimates: jax.Array | None
+    """Every arm's estimated cost before the row was learnt. `None` under the paper's scheme."""
+    skipped: jax.Array
+    """Whether a bad value left the state as it was."""
+
+
+class ContextualBandit(Struct):
+    """Chooses among arms, and learns from the cost of the arm played alone.
+
+    Algorithm 1 estimates every arm's cost, on the set [0, 1]^arms under the loss
+    (estimate[arm] − cost)². An exploration rule turns the estimates into probabilities.
+
+    Attributes:
+        num_arms: The arms are 0 … num_arms − 1.
+        exploration: `"inverse_gap"`, `"epsilon_greedy"`, or `"paper"` for Algorithm 2. To change
+            a rule's setting, pass `InverseGap`, `EpsilonGreedy` or `PaperScheme` from
+            `jboost.bandit`.
+        cost_range: The lowest and the highest cost. For rewards up to r, use (−r, 0) and negate.
+        learner: The weak learner. It sees costs rescaled to [0, 1]. `None` gives `AdaptiveTrees`
+            that expect the lowest cost of an arm until they have tried it in similar contexts.
+        num_learners: N, as for `OnlineBooster`.
+        gamma: The edge γ, as for `OnlineBooster`.
+
+    Example:
+        >>> import jax, jboost
+        >>> from jboost import learners
+        >>> bandit = jboost.ContextualBandit(num_arms=3, learner=learners.Ridge(), num_learners=8)
+        >>> state = bandit.init(jax.random.key(0), [0.0, 0.0])
+        >>> decision = bandit.act(state, jax.random.key(1), [0.5, 7.0], mask=[False, False, True])
+        >>> int(decision.arm), decision.probabilities.tolist()
+        (2, [0.0, 0.0, 1.0])
+        >>> state, info = bandit.update(state, [0.5, 7.0], decision, cost=1.0)
+    """
+
+    num_arms: int = static()
+    exploration: Any = "inverse_gap"
+    cost_range: Any = (0.0, 1.0)
+    learner: WeakLearner | None = None
+    num_learners: int = static(default=256)
+    gamma: Any = 0.1
+
+    def __post_init__(self) -> None:
+        if self.learner is not None:
+            _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        self._set(
+            num_arms=_checks.integer("num_arms", self.num_arms),
+            exploration=check_exploration(self.exploration),
+            cost_range=_check_range(self.cost_range),
+            num_learners=_checks.integer("num_learners", self.num_learners),
+            gamma=_checks.fraction("gamma", self.gamma),
+        )
+
+    @property
+    def decision_set(self) -> Simplex:
+        """The simplex, whose corners are the arms."""
+        return Simplex(self.num_arms)
+
+    def init(self, key: jax.Array, context: Any) -> ContextualState:
+        """Returns the state before any round. `context` is an example that gives the shape only."""
+        booster = self._model.booster.init(key, context)
+        return ContextualState(booster, jnp.zeros(()), booster.context_shape)
+
+    def predict(self, state: ContextualState, context: Any) -> jax.Array:
+        """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
+        if isinstance(self.exploration, PaperScheme):
+            raise TypeError("the paper's scheme estimates no costs: use act(...).probabilities")
+        return self._estimates(state, _checks.floats("context", context, state.context_shape))
+
+    def act(
+        self, state: ContextualState, key: jax.Array, context: Any, mask: Any = None
+    ) -> Decision:
+        """Draws an arm. It changes nothing, so give each call a new key.
+
+        `mask` is true for the arms allowed. One that allows none raises `ValueError`. Under `jit`
+        it gives arm −1, which `update` skips.
+        """
+        context = _checks.floats("context", context, state.context_shape)
+        allowed = None if mask is None else _log.read_mask("mask", mask, (self.num_arms,))
+        return self._act(state, key, context, allowed)
+
+    def update(
+        self, state: ContextualState, context: Any, decision: Decision, cost: Any, weight: Any = 1.0
+    ) -> tuple[ContextualState, BanditInfo]:
+        """Learns the cost of a decision, which any earlier state may have made.
+
+        A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
+        read, the round is skipped and `info.skipped` says so.
+        """
+        context = _checks.floats("context", context, state.context_shape)
+        decision = _decision.check_decision(decision, (self.num_arms,), self.num_arms)
+        cost, weight = _checks.floats("cost", cost, ()), _checks.floats("weight", weight, ())
+        state, info = self._update(state, context, decision, cost, weight)
+        if _decision.any_skipped(info.skipped):
+            _decision.refuse_bad_decision(_decision.is_playable(decision))
+            self._refuse_skipped(info.skipped, weight)
+        return state, info
+
+    def warm_start(
+        self,
+        state: ContextualState,
+        contexts: Any,
+        arms: Any,
+        costs: Any,
+        probabilities: Any,
+        weights: Any = None,
+    ) -> tuple[ContextualState, WarmStartInfo]:
+        """Learns the rows of any policy's log, in order.
+
+        `probabilities` are those that the arms had of being played, shape (rows,), or those of
+        every arm. The paper's scheme divides costs by them; a cost given its context and arm
+        needs no such correction. A bad row is refused, or under `jit` skipped, as in `update`.
+        """
+        log = _log.read_log(arms, costs, probabilities, self.num_arms)
+        rows = len(log.arms)
+        contexts = _log.read_rows("contexts", contexts, rows, state.context_shape)
+        weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
+        state, info = self._warm_start(state, contexts, log, weights)
+        self._refuse_skipped(info.skipped, weights)
+        return state, info
+
+    def evaluate(
+        self,
+        state: ContextualState,
+        contexts: Any,
+        arms: Any,
+        costs: Any,
+        probabilities: Any,
+        *,
+        masks: Any = None,
+        confidence: Any = 0.95,
+    ) -> Evaluation:
+        """`jboost.bandit.evaluate` of this state's policy, on a log that it has not learnt."""
+        rows = _checks.num_rows(arms=_checks.floats("arms", arms))
+        contexts = _log.read_rows("contexts", contexts, rows, state.context_shape)
+        allowed = _log.read_mask("masks", masks, (rows, self.num_arms))
+        policy, estimates = self._policy(state, contexts, allowed)
+        return evaluate(
+            policy, arms, costs, probabilities, estimates=estimates, confidence=confidence
+        )
+
+    @property
+    def _model(self) -> CostModel | PaperModel:
+        kind = PaperModel if isinstance(self.exploration, PaperScheme) else CostModel
+        return kind(self.exploration, self.num_arms, self.learner, self.num_learners, self.gamma)
+
+    @jax.jit
+    def _estimates(self, state: ContextualState, context: jax.Array) -> Any:
+        estimates, (lowest, highest) = (
+            self._model.estimates(state.booster, context),
+            self.cost_range,
+        )
+        return None if estimates is None else lowest + (highest - lowest) * estimates
+
+    @jax.jit
+    def _act(
+        self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: Any
+    ) -> Decision:
+        allowed = jnp.ones(self.num_arms, bool) if allowed is None else allowed
+        possible = jnp.any(allowed)
+        decision = self._model.act(state.booster, state.rounds, key, context, allowed | ~possible)
+        arm = jnp.where(possible, decision.arm, NO_ARM)
+        return Decision(arm, *(possible * field for field in decision[1:]))
+
+    @jax.jit
+    def _update(
+        self,
+        state: ContextualState,
+        context: jax.Array,
+        decision: Decision,
+        cost: jax.Array,
+        weight: jax.Array,
+    ) -> tuple[ContextualState, BanditInfo]:
+        lowest, highest = self.cost_range
+        valid = _decision.is_playable(decision) & (cost >= lowest) & (cost <= highest)
+        unit_cost = (jnp.where(valid, cost, lowest) - lowest) / (highest - lowest)
+        booster, skipped = self._model.learn(
+            state.booster, context, decision, unit_cost, jnp.where(valid, weight, 0)
+        )
+        skipped |= ~valid
+        rounds = jnp.minimum(state.rounds + (~skipped & (weight > 0)), _MAX_ROUNDS)
+        info = BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
+        return state.replace(booster=booster, rounds=rounds), info
+
+    @jax.jit
+    def _warm_start(
+        self, state: ContextualState, contexts: jax.Array, log: _log.Log, weights: jax.Array
+    ) -> tuple[ContextualState, WarmStartInfo]:
+        def learn(state: ContextualState, row: Any) -> tuple[ContextualState, WarmStartInfo]:
+            context, (arm, cost, probability, _), weight = row
+            action = (jnp.arange(self.num_arms) == arm).astype(float)
+            # Only the played arm's probability is known, and 0 would mark the others as masked.
+            decision = Decision(arm, jnp.full(self.num_arms, probability), action, 1 / probability)
+            learnt, info = self._update(state, context, decision, cost, weight)
+            return learnt, WarmStartInfo(self._estimates(state, context), info.skipped)
+
+        return jax.lax.scan(learn, state, (contexts, log, weights))
+
+    @jax.jit
+    def _policy(self, state: ContextualState, contexts: jax.Array, allowed: jax.Array) -> Any:
+        def one(row: tuple[jax.Array, jax.Array]) -> Any:
+            decision = self._act(state, jax.random.key(0), *row)  # the draw itself is not used
+            return decision.probabilities, self._estimates(state, row[0])
+
+        return jax.lax.map(one, (contexts, allowed))
+
+    def _played_cost(self, decision: Decision, costs: Any) -> jax.Array:
+        return _decision.played_cost(decision, costs)
+
+    def _refuse_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+        if _decision.any_skipped(skipped):
+            _decision.refuse_bad_weight(weight)
+            lowest, highest = self.cost_range
+            _checks.refuse_unless(
+                ~skipped, "cost", f"finite and in cost_range [{lowest}, {highest}]"
+            )
+
+
+def _check_range(cost_range: Any) -> tuple[Any, Any]:
+    bounds = _checks.real("cost_range", cost_range, scalar=False)
+    if jnp.shape(bounds) != (2,):
+        raise ValueError(f"cost_range must be a pair (lowest, highest), got {cost_range!r}")
+    if _checks.is_traced(bounds):
+        return bounds[0], bounds[1]
+    if bounds[0] >= bounds[1]:
+        raise ValueError(f"cost_range must have its lowest below its highest, got {cost_range!r}")
+    return float(bounds[0]), float(bounds[1])

@@ -1,0 +1,151 @@
+"""Off-policy evaluation: what a policy would have cost, from another policy's log."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost.bandit._log import Log, one_hot, read_log, read_rows
+
+_SUM_TOLERANCE = 1e-3
+
+
+class Estimate(NamedTuple):
+    """A mean cost per row, and its confidence interval."""
+
+    value: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    effective_sample_size: jax.Array
+    """(Σw)²/Σw²: about how many rows of the policy's own would tell as much."""
+
+
+class Evaluation(NamedTuple):
+    """Three estimates of a policy's mean cost. w = π(arm)/p is a row's importance weight."""
+
+    inverse_propensity: Estimate
+    """mean(w·cost). Unbiased, and the noisiest."""
+    self_normalised: Estimate
+    """Σ w·cost / Σ w. Slightly biased, and always within the range of the costs."""
+    doubly_robust: Estimate
+    """mean(π·estimates + w·(cost − estimates[arm])). Unbiased, and tight if the estimates are."""
+    mean_weight: jax.Array
+    """Near 1, unless the probabilities are wrong or the log seldom has the policy's arms."""
+    skipped: jax.Array
+    """Under `jit`, the bad rows that were left out, shape (rows,)."""
+
+
+def evaluate(
+    policy: Any,
+    arms: Any,
+    costs: Any,
+    probabilities: Any,
+    *,
+    estimates: Any = None,
+    confidence: Any = 0.95,
+) -> Evaluation:
+    """Estimates the mean cost that a policy would have had on the contexts of a log.
+
+    Neither the policy nor the estimates for a row may have been fitted on that row's cost.
+
+    Args:
+        policy: π, the probability that it gives each arm in each row, shape (rows, arms). For a
+            policy that picks one arm, pass `jax.nn.one_hot(picks, num_arms)`.
+        arms: The arms that were played, shape (rows,).
+        costs: Their costs, shape (rows,).
+        probabilities: p, the probability that each had, shape (rows,). Given those of every arm,
+            shape (rows, arms), it also refuses a policy that plays what the log never could.
+        estimates: A model's cost for each arm in each row, shape (rows, arms), such as
+            `ContextualBandit.warm_start` returns. By default, each arm's mean in the earlier rows.
+        confidence: The rate at which the intervals are meant to cover the true cost.
+
+    Raises:
+        ValueError: A row is bad, or the policy plays none of the logged arms. Under `jit` a bad
+            row is left out and flagged, and with no rows to go on the intervals are infinite.
+
+    Example:
+        >>> import jboost, numpy as np
+        >>> arms = np.arange(100) % 2
+        >>> always_first = np.tile([1.0, 0.0], (100, 1))
+        >>> result = jboost.bandit.evaluate(always_first, arms, 0.25 + arms / 2, np.full(100, 0.5))
+        >>> float(result.self_normalised.value), float(result.self_normalised.effective_sample_size)
+        (0.25, 50.0)
+    """
+    confidence = _checks.real("confidence", confidence, "in (0, 1)", lambda v: (v > 0) & (v < 1))
+    policy = _checks.floats("policy", policy)
+    if policy.ndim != 2 or not policy.size:
+        raise ValueError(
+            f"policy must have shape (rows, arms) with at least one of each, got {policy.shape}"
+        )
+    log = read_log(arms, costs, probabilities, policy.shape[1])
+    _checks.num_rows(policy=policy, arms=log.arms)
+
+    valid = jnp.all(policy >= 0, axis=1) & (jnp.abs(policy.sum(axis=1) - 1) <= _SUM_TOLERANCE)
+    _checks.refuse_unless(valid, "policy", "probabilities that sum to 1 in each row")
+    if np.ndim(probabilities := _checks.floats("probabilities", probabilities)) == 2:
+        covered = jnp.all((policy == 0) | (probabilities > 0), axis=1)
+        _checks.refuse_unless(covered, "policy", "0 for each arm whose logged probability is 0")
+        valid &= covered
+    if estimates is not None:
+        estimates = read_rows("estimates", estimates, len(policy), policy.shape[1:])
+        finite = jnp.all(jnp.isfinite(estimates), axis=1)
+        _checks.refuse_unless(finite, "estimates", "finite")
+        valid &= finite
+
+    result = _evaluate(policy, log._replace(valid=log.valid & valid), estimates, confidence)
+    _checks.refuse_unless(result.mean_weight > 0, "policy", "able to play at least one logged arm")
+    return result
+
+
+@jax.jit
+def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> Evaluation:
+    valid, rows = log.valid, jnp.maximum(jnp.sum(log.valid, dtype=float), 1)
+    played = one_hot(log.arms, policy.shape[1]) & valid[:, None]
+    policy, costs = jnp.where(valid[:, None], policy, 0), jnp.where(valid, log.costs, 0)
+    if estimates is None:
+        estimates = _earlier_means(played, costs)
+    estimates = jnp.where(valid[:, None], estimates, 0)
+
+    weights = jnp.sum(policy * played, axis=1) / jnp.where(valid, log.probabilities, 1)
+    mean_weight = jnp.sum(weights) / rows
+    relative = weights / jnp.where(mean_weight > 0, mean_weight, 1)
+    size = jnp.where(mean_weight > 0, rows**2 / jnp.maximum(jnp.sum(relative**2), 1), 0)
+    quantile = _student_quantile((1 + confidence) / 2, jnp.maximum(size - 1, 1))
+
+    def estimate(terms: jax.Array) -> Estimate:
+        value = jnp.sum(terms) / rows
+        variance = jnp.sum(jnp.where(valid, terms - value, 0) ** 2) / jnp.maximum(rows - 1, 1)
+        margin = jnp.where(size >= 2, quantile * jnp.sqrt(variance / rows), jnp.inf)
+        return Estimate(value, value - margin, value + margin, size)
+
+    ratio = jnp.sum(relative * costs) / rows
+    residuals = costs - jnp.sum(estimates * played, axis=1)
+    return Evaluation(
+        estimate(weights * costs),
+        estimate(valid * ratio + relative * (costs - ratio)),  # the ratio, linearised
+        estimate(jnp.sum(policy * estimates, axis=1) + weights * residuals),
+        mean_weight,
+        ~valid,
+    )
+
+
+def _earlier_means(played: jax.Array, costs: jax.Array) -> jax.Array:
+    """Each arm's mean cost before each row. The mean over all arms counts as one more cost."""
+
+    def before(values: jax.Array) -> jax.Array:
+        return jnp.cumsum(jnp.pad(values[:-1], ((1, 0), (0, 0))), axis=0)
+
+    sums, counts = before(played * costs[:, None]), before(played.astype(float))
+    overall = sums.sum(axis=1, keepdims=True) / jnp.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return (sums + overall) / (counts + 1)
+
+
+def _student_quantile(level: jax.Array, freedom: jax.Array) -> jax.Array:
+    """The quantile of Student's t, by its expansion around the normal's in powers of 1/freedom."""
+    z = jax.scipy.special.ndtri(level)
+    first = (z**3 + z) / 4
+    second = (5 * z**5 + 16 * z**3 + 3 * z) / 96
+    third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    return z + (first + (second + third / freedom) / freedom) / freedom

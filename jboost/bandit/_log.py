@@ -1,0 +1,73 @@
+"""Reads and checks logged rows, masks and policies."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+
+
+class Log(NamedTuple):
+    """Logged rows. Arms are floats, so that 1.5 and NaN are refused and not rounded."""
+
+    arms: jax.Array
+    costs: jax.Array
+    probabilities: jax.Array  # of the arm that was played
+    valid: jax.Array
+
+
+def read_log(arms: Any, costs: Any, probabilities: Any, num_arms: int) -> Log:
+    """Refuses bad rows, or under `jit` flags them. Probabilities may be given for every arm."""
+    arms, costs = _checks.floats("arms", arms), _checks.floats("costs", costs)
+    probabilities = _checks.floats("probabilities", probabilities)
+    rows = _checks.num_rows(arms=arms, costs=costs, probabilities=probabilities)
+    arms, costs = _checks.floats("arms", arms, (rows,)), _checks.floats("costs", costs, (rows,))
+    if probabilities.shape not in ((rows,), (rows, num_arms)):
+        raise ValueError(
+            f"probabilities must have shape {(rows,)} or {(rows, num_arms)}, "
+            f"got {probabilities.shape}"
+        )
+    probabilities, is_arm, is_probability, is_cost = _screen(arms, costs, probabilities, num_arms)
+    _checks.refuse_unless(is_arm, "arms", f"whole numbers from 0 to {num_arms - 1}")
+    _checks.refuse_unless(is_probability, "probabilities", "in (0, 1] for the arm played")
+    _checks.refuse_unless(is_cost, "costs", "finite")
+    return Log(arms, costs, probabilities, is_arm & is_probability & is_cost)
+
+
+def read_rows(name: str, value: Any, rows: int, shape: tuple[int, ...]) -> jax.Array:
+    """An array with a row for each of the log's. An empty list counts as no rows."""
+    array = _checks.floats(name, value)
+    array = array.reshape(0, *shape) if array.shape == (0,) else array
+    return _checks.floats(name, array, (rows, *shape))
+
+
+def read_mask(name: str, mask: Any, shape: tuple[int, ...]) -> jax.Array:
+    """The allowed arms as booleans. Under `jit` a bad mask allows none."""
+    if mask is None:
+        return jnp.ones(shape, bool)
+    allowed, is_boolean, has_arm = _screen_mask(_checks.floats(name, mask, shape))
+    _checks.refuse_unless(is_boolean, name, "true or false for each arm")
+    _checks.refuse_unless(has_arm, name, "true for at least one arm")
+    return allowed
+
+
+def one_hot(arms: jax.Array, num_arms: int) -> jax.Array:
+    return arms[:, None] == jnp.arange(num_arms)[None]
+
+
+@jax.jit(static_argnames="num_arms")
+def _screen(
+    arms: jax.Array, costs: jax.Array, probabilities: jax.Array, num_arms: int
+) -> tuple[jax.Array, ...]:
+    played = one_hot(arms, num_arms)
+    if probabilities.ndim == 2:
+        probabilities = jnp.sum(jnp.where(played, probabilities, 0), axis=1)
+    is_probability = (probabilities > 0) & (probabilities <= 1)
+    return probabilities, played.any(axis=1), is_probability, jnp.isfinite(costs)
+
+
+@jax.jit
+def _screen_mask(mask: jax.Array) -> tuple[jax.Array, ...]:
+    is_boolean = jnp.all((mask == 0) | (mask == 1), axis=-1)
+    return (mask == 1) & is_boolean[..., None], is_boolean, jnp.any(mask == 1, axis=-1)
