@@ -10,6 +10,9 @@ from jboost import _checks
 from jboost._struct import Struct
 from jboost.bandit._booster import check_explore
 
+# XLA may compute an estimate twice and round it differently, so it need not equal its own minimum.
+_TIE = 1e-6
+
 
 class Exploration(Struct, abc.ABC):
     """A rule from estimated costs to probabilities. A subclass gives `probabilities`.
@@ -131,5 +134,6 @@ def check_exploration(exploration: Any) -> Exploration | PaperScheme:
 def _gaps(estimates: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How far each allowed arm is above the lowest, and equal shares of 1 for the lowest."""
     lowest = jnp.min(jnp.where(allowed, estimates, jnp.inf))
-    best = allowed & (estimates <= lowest)
-    return jnp.where(allowed, estimates - lowest, 0), best / jnp.sum(best, dtype=float)
+    gaps = jnp.where(allowed, jnp.maximum(estimates - lowest, 0), 0)
+    best = allowed & (gaps <= _TIE)
+    return gaps, best / jnp.sum(best, dtype=float)
