@@ -11,7 +11,6 @@ from jboost._struct import Struct, static
 from jboost.sets import ConvexSet
 
 SCHEDULES = ("harmonic", "theorem")
-_BLOCK = 32
 
 
 def check_step_sizes(step_sizes: Any, num_learners: int) -> Any:
@@ -30,7 +29,7 @@ def check_step_sizes(step_sizes: Any, num_learners: int) -> Any:
 
 
 class Mixer(Struct):
-    """xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ), from x⁰ = μ, the centre of the set."""
+    """xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ), where μ is the centre of the set."""
 
     decision_set: ConvexSet
     gamma: Any = 1.0
@@ -51,41 +50,45 @@ class Mixer(Struct):
         center = self.decision_set.center
         return (1 - eta) * previous + eta * (center + (weak_action - center) / self.gamma)
 
-    def prefixes(self, weak_actions: jax.Array) -> jax.Array:
-        """x⁰ … x^N, shape (N + 1, *action), from W¹ … W^N, with no loop over learners."""
+    def mix(self, start: jax.Array, weak_actions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """All N steps with no loop: x⁰ … x^(N−1) stacked, and x^N, from x⁰ and W¹ … W^N."""
         center = self.decision_set.center
-        offsets = (weak_actions - center[None]).reshape(self.num_learners, -1)
+        first = (start - center).reshape(1, -1)
+        offsets = (weak_actions - center[None]).reshape(self.num_learners, -1) * (1 / self.gamma)
         if isinstance(self.step_sizes, str):
-            mixed = _weighted_means(offsets, erase_first=self.step_sizes == "theorem")
+            mixed = _weighted_means(first, offsets, erase_first=self.step_sizes == "theorem")
         else:
-            mixed = _linear_recurrence(offsets, self.etas[:, None])
-        mixed = jnp.pad(mixed / self.gamma, ((1, 0), (0, 0)))
-        return center[None] + mixed.reshape(-1, *center.shape)
+            mixed = _linear_recurrence(first, offsets, self.etas[:, None])
+        points = center[None] + mixed.reshape(weak_actions.shape)
+        return points, self.step(points[-1], weak_actions[-1], self.etas[-1])
 
 
-def _weighted_means(offsets: jax.Array, erase_first: bool) -> jax.Array:
+def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> jax.Array:
     """The named schedules unroll to running means with weights i, or i − 1."""
-    weights = np.arange(1.0, len(offsets) + 1)[:, None] - erase_first
-    totals = np.maximum(np.cumsum(weights, axis=0), 1)
-    means = _prefix_sum(offsets * weights.astype(offsets.dtype)) * (1 / totals).astype(offsets.dtype)
-    return means.at[0].set(offsets[0]) if erase_first else means
+    i = np.arange(len(offsets), dtype=float)[:, None]
+    weights = i + 1 - erase_first
+    shares = 1 / np.maximum(np.cumsum(weights, axis=0) - weights, 1)
+    means = _sums_before(offsets * weights.astype(offsets.dtype)) * shares.astype(offsets.dtype)
+    # Masks, since XLA's CPU code is not vectorised across a concatenation.
+    means = jnp.where(i == 0, first, means)
+    return jnp.where(i == 1, offsets[:1], means) if erase_first else means
 
 
-def _linear_recurrence(offsets: jax.Array, etas: jax.Array) -> jax.Array:
-    def compose(first: Any, second: Any) -> Any:
-        return first[0] * second[0], first[1] * second[0] + second[1]
+def _linear_recurrence(first: jax.Array, offsets: jax.Array, etas: jax.Array) -> jax.Array:
+    def compose(earlier: Any, later: Any) -> Any:
+        return earlier[0] * later[0], earlier[1] * later[0] + later[1]
 
-    return jax.lax.associative_scan(compose, (1 - etas, etas * offsets))[1]
+    kept, added = jax.lax.associative_scan(compose, (1 - etas, etas * offsets))
+    return jnp.concatenate([first, kept * first + added])[:-1]
 
 
-def _prefix_sum(rows: jax.Array) -> jax.Array:
-    """`cumsum` over axis 0 as blocked triangular products, which is faster on a CPU."""
+def _sums_before(rows: jax.Array) -> jax.Array:
+    """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
     count, width = rows.shape
-    size = min(count, _BLOCK)
+    # A block size that divides the count saves a pad, which is slow too.
+    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 28)))
     blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
-    ones = np.triu(np.ones((size, size), rows.dtype))
-    sums = jnp.matmul(blocks, ones, precision="highest")
+    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
     if count > size:
-        before = _prefix_sum(jnp.pad(sums[:, :-1, -1], ((0, 0), (1, 0))).T)
-        sums += before.T[:, :, None]
+        sums += _sums_before((sums[..., -1] + blocks[..., -1]).T).T[..., None]
     return sums.reshape(width, -1)[:, :count].T

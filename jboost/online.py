@@ -10,7 +10,7 @@ from jboost import _checks, _memory
 from jboost._mixing import Mixer, check_step_sizes
 from jboost._struct import Struct, static
 from jboost.extension._settings import check_delta, check_kappa, extend_for_round
-from jboost.learners import RandomTrees, WeakLearner
+from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.learners._protocol import Feedback, Stack, stacked
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -39,7 +39,7 @@ class OnlineBooster(Struct):
 
     Each round, with μ the centre of the set K and f̂ the extension of the round's loss:
 
-        x⁰ = μ
+        x⁰ = μ, or for `AdaptiveTrees` the best constant action so far
         xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ(context) − μ)/γ)    for i = 1 … N
         play the projection of x^N onto K
         pass the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x to Wⁱ            for i = 1 … N
@@ -71,8 +71,8 @@ class OnlineBooster(Struct):
 
     decision_set: ConvexSet
     loss: Loss
-    learner: WeakLearner = dataclasses.field(default_factory=RandomTrees)
-    num_learners: int = static(default=1000)
+    learner: WeakLearner = dataclasses.field(default_factory=AdaptiveTrees)
+    num_learners: int = static(default=500)
     gamma: Any = 0.1
     step_sizes: Any = "harmonic"
     delta: Any = None
@@ -143,29 +143,30 @@ class OnlineBooster(Struct):
         stack = stacked(self.learner)._init_stack(key, context, self._mixer)
         return OnlineState(stack, context.shape)
 
-    def _mix(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        """x⁰ … x^N."""
-        weak_actions = stacked(self.learner)._predict_stack(state.learners, context, self._mixer)
-        return self._mixer.prefixes(weak_actions)
+    def _mix(self, state: OnlineState, context: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """x⁰ … x^(N−1) stacked, and x^N."""
+        learner, mixer = stacked(self.learner), self._mixer
+        weak_actions = learner._predict_stack(state.learners, context, mixer)
+        return mixer.mix(learner._start(state.learners, mixer), weak_actions)
 
     @jax.jit
     def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        return self.decision_set.project(self._mix(state, context)[-1])
+        return self.decision_set.project(self._mix(state, context)[1])
 
     def _play(
         self, state: OnlineState, context: jax.Array, target: Any, weight: jax.Array
     ) -> tuple[Feedback, OnlineInfo]:
         """A round up to the point where the learners are told their linear losses."""
-        mixes = self._mix(state, context)
-        action = self.decision_set.project(mixes[-1])
+        points, last = self._mix(state, context)
+        action = self.decision_set.project(last)
 
         target, valid = self.loss._screen(target, action.shape)
         extended = extend_for_round(self.loss, target, self._mixer, self.delta, self.kappa)
-        gradients = jax.vmap(extended.gradient, (0, None))(mixes[:-1], target)
+        gradients = jax.vmap(extended.gradient, (0, None))(points, target)
         loss = self.loss(action, target)
 
         valid &= _is_weight(weight) & jnp.isfinite(jnp.sum(gradients))
-        feedback = Feedback(jnp.where(valid, gradients, 0), mixes[:-1], jnp.where(valid, weight, 0))
+        feedback = Feedback(jnp.where(valid, gradients, 0), points, jnp.where(valid, weight, 0))
         return feedback, OnlineInfo(action, jnp.where(valid, loss, 0), ~valid)
 
     @jax.jit

@@ -77,6 +77,10 @@ class StackedLearner(WeakLearner):
         self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack: ...
 
+    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        """x⁰, which the paper lets be any point of the set."""
+        return mixer.decision_set.center
+
     def _update_stack_batch(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
@@ -98,7 +102,8 @@ class StackedLearner(WeakLearner):
     ) -> Stack:
         gradients = jnp.asarray(gradient, float)[None]
         feedback = Feedback(gradients, decision_set.center[None], jnp.ones(()))
-        return self._update_stack(state, jnp.asarray(context, float), feedback, Mixer(decision_set))
+        alone = Mixer(decision_set, step_sizes=0.0)  # there is no mix, so no effect to allow for
+        return self._update_stack(state, jnp.asarray(context, float), feedback, alone)
 
 
 class Copies(StackedLearner):

@@ -1,0 +1,268 @@
+"""Oblivious trees that renew their splits and find their own step size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _checks
+from jboost._mixing import Mixer
+from jboost._struct import static
+from jboost.learners import _leaves
+from jboost.learners._adaptive.splits import Splits, Window, choose, inherit, with_signs
+from jboost.learners._adaptive.steps import Echo, Rate
+from jboost.learners._curvature import Curvature, blend
+from jboost.learners._leaves import Leaves
+from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
+from jboost.learners._rows import half_width
+from jboost.learners._scaling import divide
+
+_GROUPS = 64  # the trees are renewed one group at a time
+_LIFETIME = 3.0  # a tree lives about this many times the stream's age
+_MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
+_WATCHED = 32  # copies whose last steps set the rate
+_PRIOR_ROWS = 2.0
+_DAMPING = 3.0
+
+
+class _Pace(NamedTuple):
+    """The small shared statistics, which change every round."""
+
+    rounds: jax.Array
+    usual_weight: jax.Array
+    level: jax.Array  # (action size,) the best constant action
+    level_rows: jax.Array
+    curvature: Curvature
+    rate: Rate
+    echo: Echo
+    renewals_owed: jax.Array
+
+
+class _Shared(NamedTuple):
+    pace: _Pace
+    splits: Splits  # (depth, N), the faster order; small enough for every device to hold whole
+    window: Window
+    last_steps: jax.Array  # (watched copies·leaves, action size)
+    merits: jax.Array  # (features,)
+    renewals: jax.Array
+    key: jax.Array
+
+
+class AdaptiveTrees(StackedLearner):
+    """The default learner: oblivious trees that renew their splits and need no step size.
+
+    A copy's point μ + (W − μ)/γ is a shared level plus the value of its leaf. Each round:
+
+    1. The gradients of neighbouring copies give the loss's curvature β.
+    2. Copy i moves its leaf towards the minimiser of gⁱ·x + (β/2)·‖x − xⁱ⁻¹‖², with a step
+       that falls as 1/(the leaf's rows).
+    3. The steps grow if residuals in a leaf agree over time, as they do under drift.
+    4. In round t about N/(3t) trees get new splits, each the best of some random ones by the
+       gradients on the last rows. A new leaf starts from the old tree's mean output.
+
+    The state holds N·2^depth·(action size + 1) numbers and the window, however long the stream.
+
+    Attributes:
+        depth: Splits in a tree. `None` gives 10 for one number, 9 for up to four, and 8 for more.
+        window: How many recent rows choose the splits.
+        candidates: How many random splits compete for each level.
+        max_step: The largest share of a row's residual that one round may remove.
+        prior: An action to use as the level, in place of the best constant so far. A bandit can
+            put its lowest cost here, so that untried arms look good.
+
+    Example:
+        >>> import jax, jboost
+        >>> from jboost import learners, losses, sets
+        >>> learner = learners.AdaptiveTrees(depth=3, window=32, candidates=4)
+        >>> booster = jboost.OnlineBooster(sets.Box(0.0, 1.0), losses.Squared(), learner, 8)
+        >>> contexts = jax.random.normal(jax.random.key(0), (500, 2))
+        >>> state = booster.init(jax.random.key(1), contexts[0])
+        >>> state, trace = jboost.run(booster, state, contexts, contexts[:, 0] > 0)
+        >>> bool(trace.losses[250:].mean() < 0.1)
+        True
+    """
+
+    depth: int | None = static(default=None)
+    window: int = static(default=1024)
+    candidates: int = static(default=15)
+    max_step: Any = 1.0
+    prior: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            depth=None if self.depth is None else _checks.integer("depth", self.depth, most=24),
+            window=_checks.integer("window", self.window, least=2, most=8191),
+            candidates=_checks.integer("candidates", self.candidates, most=30),
+            max_step=_checks.fraction("max_step", self.max_step),
+            prior=None if self.prior is None else _checks.real("prior", self.prior, scalar=False),
+        )
+
+    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+        center, count, depth = mixer.decision_set.center, mixer.num_learners, self._depth(mixer)
+        if jnp.shape(self.prior if self.prior is not None else 0) not in ((), center.shape):
+            raise ValueError(
+                f"prior must be one number or have the set's shape {center.shape}, "
+                f"got {jnp.shape(self.prior)}"
+            )
+        zero, size = jnp.zeros(()), center.size
+        level = jnp.zeros(size) + center.ravel()
+        shared = _Shared(
+            _Pace(zero, zero, level, zero, Curvature.empty(), Rate.empty(), Echo.empty(size), zero),
+            Splits.empty((depth, count)),
+            Window.empty(self.window, context.size, size),
+            jnp.zeros((min(count, _WATCHED) << depth, size)),
+            jnp.ones(context.size),
+            jnp.uint32(0),
+            jax.random.bits(key, (2,), jnp.uint32),
+        )
+        return Stack(shared, Leaves.empty(count, depth, size))
+
+    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        shape = mixer.decision_set.center.shape
+        return mixer.decision_set.project(self._level(stack.shared.pace).reshape(shape))
+
+    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
+        values = stack.copies.read(_slots(stack, context))[0]
+        actions = self._actions(stack.shared.pace, values, mixer)[0]
+        return actions.reshape(-1, *mixer.decision_set.center.shape)
+
+    def _update_stack(
+        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        return self._learn(stack, context, feedback, mixer, stale=False)
+
+    def _update_stack_batch(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        def learn(stack: Stack, row: tuple[jax.Array, Feedback]) -> tuple[Stack, None]:
+            return self._learn(stack, *row, mixer, stale=len(contexts) > 1), None
+
+        return jax.lax.scan(learn, stack, (contexts, feedback))[0]
+
+    def _depth(self, mixer: Mixer) -> int:
+        size = mixer.decision_set.center.size
+        return self.depth or (10 if size == 1 else 9 if size <= 4 else 8)
+
+    def _level(self, pace: _Pace) -> jax.Array:
+        level = pace.level if self.prior is None else jnp.ravel(self.prior)
+        return level + pace.echo.value
+
+    def _actions(self, pace: _Pace, values: jax.Array, mixer: Mixer) -> tuple[jax.Array, jax.Array]:
+        """The copies' actions, and how far projection moved the points that they stand for."""
+        center = mixer.decision_set.center
+        flat = center.reshape(1, -1)
+        wanted = flat + mixer.gamma * (values + (self._level(pace)[None] - flat))
+        actions = jax.vmap(mixer.decision_set.project)(wanted.reshape(-1, *center.shape))
+        actions = actions.reshape(wanted.shape)
+        return actions, (actions - wanted) * (1 / mixer.gamma)
+
+    def _learn(
+        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer, stale: bool
+    ) -> Stack:
+        """One row. Its feedback is `stale` if rows were learnt after the points were mixed."""
+        shared, table = stack
+        pace, count, live = shared.pace, mixer.num_learners, feedback.weight > 0
+        gradients, points = (field.reshape(count, -1) for field in feedback[:2])
+        slots = _slots(stack, context)
+        values, counts = table.read(slots)
+        actions, clipped = self._actions(pace, values, mixer)
+        etas = mixer.etas[:, None]
+
+        rounds = jnp.minimum(pace.rounds + 1, _MAX_AGE)
+        usual_weight = blend(pace.usual_weight, feedback.weight, rounds)
+        weight = divide(feedback.weight, usual_weight)
+
+        # 1. Residuals at xⁱ. A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
+        curvature = pace.curvature.observe(gradients, points)
+        reach, known = curvature.inverse(2 * half_width(mixer.decision_set), alone=count == 1)
+        mixes = points
+        if stale:
+            mixes = mixer.mix(self._start(stack, mixer), actions.reshape(feedback.points.shape))[0]
+            mixes = mixes.reshape(points.shape)
+        moves = (mixes - points) + etas * (values + clipped + (self._level(pace)[None] - mixes))
+        informed = gradients != 0
+        residuals = -reach * gradients - informed * moves
+
+        # The level is a running mean, and the leaves learn what its move leaves over.
+        level_rows = jnp.minimum(pace.level_rows + known * weight, _MAX_AGE)
+        level_move = -reach * gradients[0] + informed[0] * pace.echo.value
+        level_move *= divide(known * weight * (self.prior is None), level_rows)
+        residuals -= informed * level_move[None]
+
+        # 2. Together the steps remove less than `max_step` of the residual.
+        counts += weight
+        steps = weight * pace.rate.value / (counts + _PRIOR_ROWS)
+        steps /= 1 + jnp.mean(steps) / self.max_step
+        steps = steps / (1 + _DAMPING * etas * steps) * residuals
+        table = table.write(slots, values + live * clipped + steps, counts)
+
+        # 3. The rate follows the agreement of this residual with the leaves' last steps.
+        watched = min(count, _WATCHED)
+        slots = slots[-watched:] - (count - watched << self._depth(mixer))
+        last_steps, residual = shared.last_steps[slots], residuals[-1]
+        rate = pace.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
+        last_steps = jnp.where(live & informed[-watched:], steps[-watched:], last_steps)
+
+        # 4. Renewal.
+        owed = pace.renewals_owed + jnp.minimum(max(_groups(count), 32) / (_LIFETIME * rounds), 1)
+        due = live & (owed >= 1)
+        echo = pace.echo.observe(residual * known, rounds)
+        level = pace.level + level_move
+        new = _Pace(rounds, usual_weight, level, level_rows, curvature, rate, echo, owed - due)
+        shared = shared._replace(
+            pace=select(live, new, pace),
+            window=shared.window.add(context.ravel(), residual, live),
+            last_steps=shared.last_steps.at[slots].set(last_steps),
+        )
+        return self._renew(Stack(shared, table), due)
+
+    def _renew(self, stack: Stack, due: jax.Array) -> Stack:
+        """Gives the next group of trees new splits, if `due`."""
+        shared, table = stack
+        depth, count = shared.splits.cut.shape
+        groups = _groups(count)
+        # Every group spans the stack, as later copies weigh more in the mix.
+        group = jnp.arange(0, count, groups, jnp.int32) + (shared.renewals % groups).astype(
+            jnp.int32
+        )
+        old = Splits(*(field[:, group] for field in shared.splits))
+        targets = jnp.where(due, group, count)  # out of range writes nothing
+
+        def renew(table: Leaves, old: Splits, merits: jax.Array) -> Any:
+            window = jax.lax.stop_gradient(shared.window)
+            key = jax.random.wrap_key_data(shared.key, impl="threefry2x32")
+            key = jax.random.fold_in(key, shared.renewals)
+            new, leaves, new_merits = choose(key, window, merits, old.cut.shape, self.candidates)
+            old_leaves = _leaves.pack(old.passed(with_signs(window.contexts.T))[::-1])
+            outputs = table.read((jnp.minimum(group, count - 1)[:, None] << depth) + old_leaves)[0]
+            values = jax.vmap(inherit, (0, 0, None, None))(outputs, leaves, window.present, depth)
+            return table.replant(targets, values), new, jnp.where(due, new_merits, merits)
+
+        table, new, merits = jax.lax.cond(
+            _in_any_run(due), renew, lambda *same: same, table, old, shared.merits
+        )
+        splits = jax.tree.map(
+            lambda field, part: field.at[:, targets].set(part, mode="drop"), shared.splits, new
+        )
+        shared = shared._replace(splits=splits, merits=merits, renewals=shared.renewals + due)
+        return Stack(shared, table)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(flag: jax.Array) -> jax.Array:
+    """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""
+    return jnp.any(flag)
+
+
+@_in_any_run.def_vmap
+def _in_any_batched_run(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_run(flags), False
+
+
+def _groups(count: int) -> int:
+    size = -(-count // _GROUPS)
+    return -(-count // size)
+
+
+def _slots(stack: Stack, context: jax.Array) -> jax.Array:
+    return _leaves.slots(stack.shared.splits.passed(with_signs(context.ravel())))
