@@ -63,13 +63,14 @@ def assert_same(actual, expected):
 
 
 def quick_jit(function):
-    """`jax.jit` with the compiler options that halve compile time, where this XLA has them."""
+    """`jax.jit` with the compiler option that halves compile time, where this XLA has it."""
     return jax.jit(function, compiler_options=_quick_options())
 
 
 @functools.cache
 def _quick_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    # Not `xla_backend_optimization_level=0`: it is quicker still, but has given wrong gradients.
+    options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(jnp.negative, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:

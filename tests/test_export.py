@@ -6,16 +6,18 @@ import jax
 import pytest
 
 import jboost
-from jboost import learners, losses, optimizers, sets
+from jboost import learners, losses, sets
 from tests import drivers
 
 BOX, SQUARED = sets.Box(-2.0, 2.0), losses.Squared()
 # More learners than one block of the prefix sum, so that both of its levels are lowered.
 ALGORITHMS = {
-    "online, default": jboost.OnlineBooster(BOX, SQUARED, num_learners=40),
-    "online, ridge": jboost.OnlineBooster(BOX, SQUARED, learners.Ridge(), 40),
-    "batch, default": jboost.BatchBooster(BOX, SQUARED, num_stages=3),
-    "batch, ridge": jboost.BatchBooster(BOX, SQUARED, optimizers.Ridge(), num_stages=3),
+    "online": jboost.OnlineBooster(BOX, SQUARED, num_learners=40),
+    "bandit": jboost.BanditBooster(
+        jboost.OnlineBooster(sets.Simplex(3), losses.Linear(), learners.Ridge(), 40)
+    ),
+    "contextual bandit": jboost.ContextualBandit(3, learner=drivers.Descent(), num_learners=4),
+    "batch": jboost.BatchBooster(BOX, SQUARED, num_stages=3),
 }
 
 
@@ -30,7 +32,9 @@ def train(algorithm, contexts, targets):
     if isinstance(algorithm, jboost.BatchBooster):
         return algorithm.predict(algorithm.fit(key, contexts, targets), contexts[0])
     state = algorithm.init(key, contexts[0])
-    return jboost.run(algorithm, state, contexts, targets, key=key)[1].losses.mean()
+    state, trace = jboost.run(algorithm, state, contexts, targets, key=key)
+    # A bandit's played costs have no gradient in its settings, but its probabilities do.
+    return getattr(trace, "probabilities", trace.losses).var()
 
 
 def lower(function, *arguments):

@@ -10,6 +10,7 @@ import pytest
 import jboost
 from jboost import _checks, sets
 from jboost.online import OnlineInfo
+from jboost.simulate._cell import draw_keys
 from tests import drivers
 from tests.drivers import ROWS, assert_close, assert_same
 
@@ -133,3 +134,12 @@ def test_simulate_draws_by_seed_and_scores_arms_policies_and_mixtures():
     assert_close(totals, np.array([COSTS[:, 1].sum(), by_policy.sum(), COSTS[:, :2].sum() / 2]))
     with pytest.raises(ValueError, match="comparator's arm must be from 0 to 2"):
         jboost.simulate(BANDIT, (CONTEXTS, COSTS), comparators=3)
+
+
+def test_a_cell_of_a_real_bandit_is_its_run_and_padding_changes_nothing():
+    bandit = jboost.ContextualBandit(3, learner=drivers.Descent(), num_learners=4)
+    result = jboost.simulate(bandit, (CONTEXTS, COSTS, MASKS), seeds=[5, 6], keep_states=True)
+    key, state = draw_keys(6)[1], drivers.start(bandit, 6)
+    state, trace = jboost.run(bandit, state, CONTEXTS, COSTS, key=key, masks=MASKS, chunk_size=30)
+    assert_close(jax.tree.map(lambda field: field.values[1, 0], result.trace), trace)
+    assert_close(result.state(seed=6), state)

@@ -59,8 +59,7 @@ class Cell(Struct):
         return algorithm.init(key, context)
 
     def run(self, algorithm: Any, seed: jax.Array, source: Any) -> Outcome:
-        # Far from the small numbers that `init` may fold into the same key, or split from it.
-        stream_key, play_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), NEVER))
+        stream_key, play_key = draw_keys(seed)
 
         def draw(t: jax.Array, last_action: jax.Array) -> Row:
             played = jnp.minimum(t, self.num_rounds - 1)
@@ -108,6 +107,11 @@ class Cell(Struct):
         """The algorithm's loss and each comparator's. All are 0 in a skipped or padding row."""
         rivals = [_comparator_loss(algorithm, one, row, entry.actions) for one in self.comparators]
         return jnp.where((row.weight > 0) & ~entry.skipped, jnp.stack([entry.losses, *rivals]), 0)
+
+
+def draw_keys(seed: Any) -> jax.Array:
+    """The stream's key and the bandit's, far from any that `init` derives from the same seed."""
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31 - 1))
 
 
 def _comparator_loss(algorithm: Any, comparator: Any, row: Row, played: jax.Array) -> jax.Array:

@@ -16,8 +16,8 @@ from jboost.simulate._cell import Cell, Outcome
 from jboost.simulate._settings import Settings
 
 _AXES = ("seed", "settings", "stream")
-# On a CPU, batching pays only while the states stay in the cache; after that a loop is faster.
-_CPU_BATCH_BYTES = 2**21
+# On a CPU, batching pays only if many states fit in the cache. Otherwise a loop is faster.
+_CPU_BATCH_BYTES, _SMALLEST_CPU_BATCH = 2**21, 8
 
 Shape = tuple[int, ...]
 
@@ -57,8 +57,11 @@ def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> 
 
     source = jax.tree.map(lambda leaf: leaf[0], grid.sources)
     state = jax.eval_shape(grid.cell.start, grid.settings.first(), grid.seeds[0], source)
-    room = min(max_bytes / 2, _CPU_BATCH_BYTES if on_cpu else math.inf)
-    most_cells = room // max(_memory.size_in_bytes(state), 1)
+    state_bytes = max(_memory.size_in_bytes(state), 1)
+    most_cells = max_bytes / 2 // state_bytes
+    if on_cpu:
+        cached = _CPU_BATCH_BYTES // state_bytes
+        most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
     while True:
         chosen = Plan(_block(share, most_cells), mesh)
         needed = _bytes_needed(_arguments(grid, chosen, (0, 0, 0)))
