@@ -113,7 +113,7 @@ def _measure(call: Callable[[], jax.Array], stream: _Stream) -> _Result:
 def _plot(results: dict[str, list[_Result]], sizes: list[int]) -> Any:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
     figure.suptitle("Online boosting: the loss against the number of weak learners")
     for index, (title, (alone, *boosted)) in enumerate(results.items(), start=1):
         axes = figure.add_subplot(1, len(results), index)
@@ -121,5 +121,5 @@ def _plot(results: dict[str, list[_Result]], sizes: list[int]) -> Any:
         axes.axhline(alone.loss, color="C1", linestyle="--", label="one weak learner alone")
         axes.set(title=title, xlabel="weak learners N", ylim=(0, 1.1 * max(alone.loss, 1)))
         axes.set_ylabel("squared loss over the best constant's")
-        axes.legend(loc="lower left")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
