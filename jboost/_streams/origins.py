@@ -9,6 +9,7 @@ import numpy as np
 from jboost._streams.records import Record
 
 SAMPLE_SIZE = 9
+_FIRST = 3  # the fewest values whose median withstands an outlier
 _FAR = 4096  # spreads: an origin further off than this costs half of float32's digits
 
 
@@ -20,7 +21,10 @@ def middle_and_spread(sample: list[float]) -> tuple[float, float]:
 
 
 class Origin(Record):
-    """A feature's first finite value, unless its next few changes show that to be an outlier."""
+    """The median of a feature's first finite values, unless its next few changes lie far off.
+
+    Those first values read as 0. Measured from an outlier, they would all be outliers.
+    """
 
     value: float | None = None
     sample: list[float] = dataclasses.field(default_factory=list)
@@ -33,12 +37,14 @@ class Origin(Record):
         return value - (value if self.value is None else self.value)
 
     def see(self, value: float) -> None:
-        if self.settled or not math.isfinite(value) or self.sample[-1:] == [value]:
+        if self.settled or not math.isfinite(value):
             return
-        self.sample.append(value)
-        middle, spread = middle_and_spread(self.sample)
-        if self.value is None or abs(self.value - middle) > _FAR * spread:
-            self.value = middle
+        if self.value is None or value != self.sample[-1]:
+            self.sample.append(value)
+        if len(self.sample) >= _FIRST:
+            middle, spread = middle_and_spread(self.sample)
+            if self.value is None or abs(self.value - middle) > _FAR * spread:
+                self.value = middle
 
 
 def measure(origins: list[Origin], rows: np.ndarray) -> np.ndarray:
@@ -56,8 +62,9 @@ def measure_then_see(origins: list[Origin], rows: np.ndarray, live: np.ndarray) 
             continue
         column = rows[:, index]
         usable = np.flatnonzero(live & np.isfinite(column))
-        before = np.append(origin.sample[-1:] or np.nan, column[usable[:-1]])
-        for row in usable[column[usable] != before][:SAMPLE_SIZE]:
+        seen = column[usable]
+        changes = usable[_FIRST:][seen[_FIRST:] != seen[_FIRST - 1 : -1]]
+        for row in (*usable[:_FIRST], *changes[:SAMPLE_SIZE]):
             old = origin.value
             origin.see(float(column[row]))
             if origin.value != old:

@@ -71,7 +71,7 @@ class Regression(Record):
 
 
 def _interval(scale: Scale) -> sets.Box:
-    return sets.Box(-scale.radius, scale.radius)
+    return sets.Box(scale.lower, scale.upper)
 
 
 def _to_target(actions: np.ndarray, scale: Scale) -> np.ndarray:

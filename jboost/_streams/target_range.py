@@ -11,19 +11,17 @@ _FENCE = 10  # widths beyond the range: a target further out is an outlier ...
 _CONFIRMATIONS, _SPAN = 8, 512  # ... unless this many come in this many changes of target
 _FAR = 2.0**20  # widths: float32 cannot hold both the range and such a target ...
 _FAR_RUN = 64  # ... so learning starts again, but only after this many in a row
-_LARGEST_RADIUS = 2.0**32  # units: learners sum squares of this size in float32
-_GROWTH = 1.25  # the least by which the set grows, so that it seldom has to
+_WIDEST = 2.0**32  # units: learners sum squares of this size in float32
+_GROWTH = 0.05  # widths: the least by which the set grows, so that even a trend seldom moves it
 
 
 class Scale(Record):
-    """The booster sees (target − origin)/unit and plays in [−radius, radius].
-
-    The set grows about a fixed centre, because most learners hold offsets from the centre.
-    """
+    """The booster sees (target − origin)/unit and plays in [lower, upper]."""
 
     origin: float = 0.0
     unit: float = 1.0
-    radius: float = 1.0
+    lower: float = 0.0
+    upper: float = 0.0
     restarts: int = 0  # what was learnt before the last one is in other coordinates
 
     def replace(self, **changes: Any) -> "Scale":
@@ -85,16 +83,20 @@ class TargetRange(Record):
 
     def _widen(self, target: float) -> None:
         self.low, self.high = min(self.low, target), max(self.high, target)
-        radius = abs(target - self.scale.origin) / self.scale.unit
-        if radius > _LARGEST_RADIUS:
+        scale = self.scale
+        scaled = (target - scale.origin) / scale.unit
+        least = _GROWTH * (scale.upper - scale.lower)
+        if abs(scaled) > _WIDEST:
             self._restart([target])
-        elif radius > self.scale.radius:
-            self.scale = self.scale.replace(radius=max(radius, _GROWTH * self.scale.radius))
+        elif scaled < scale.lower:
+            self.scale = scale.replace(lower=min(scaled, scale.lower - least))
+        elif scaled > scale.upper:
+            self.scale = scale.replace(upper=max(scaled, scale.upper + least))
 
     def _restart(self, sample: list[float]) -> None:
         origin, spread = middle_and_spread(sample)
         unit = spread or 1.0
-        radius = max(1.0, *(abs(value - origin) / unit for value in sample))
-        self.scale = Scale(origin, unit, radius, self.scale.restarts + 1)
         self.sample, self.low, self.high = sample, min(sample), max(sample)
+        lower, upper = (self.low - origin) / unit, (self.high - origin) / unit
+        self.scale = Scale(origin, unit, lower, upper, self.scale.restarts + 1)
         self.outlier_times, self.far_run = [], 0

@@ -1,0 +1,75 @@
+"""Streams for the estimators' tests. They share one shape, so they share one compilation."""
+
+import contextlib
+import itertools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import learners
+
+ROWS, WIDTH, NUM_LEARNERS = 1500, 6, 24
+
+
+class QuickLinear(learners.WeakLearner):
+    """Compiles quickly, for the libraries' own checks: they use many shapes, and each compiles."""
+
+    def init(self, key, context, decision_set):
+        return jnp.zeros((context.size + 1, *decision_set.center.shape))
+
+    def predict(self, state, context, decision_set):
+        return decision_set.project(decision_set.center + self._features(context) @ state)
+
+    def update(self, state, context, gradient, decision_set):
+        features = self._features(context)
+        return state - 0.05 * jnp.tensordot(features / (features @ features), gradient, 0)
+
+    def _features(self, context):
+        return jnp.append(jnp.where(jnp.isfinite(context), context, 0), 1)
+
+
+def regression(rows=ROWS):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, WIDTH))
+    return X, X[:, 0] + 2 * (X[:, 1] > 0) + 0.3 * rng.normal(size=rows)
+
+
+def classification(rows=ROWS):
+    X, _ = regression(rows)
+    return X, np.array(["a", "b", "c"])[np.digitize(X[:, 0], [-0.5, 0.5])]
+
+
+def late_error(predictions, y):
+    """The mean squared error on the second half, over the variance."""
+    half = len(y) // 2
+    return np.mean((predictions - y)[half:] ** 2, axis=0) / np.var(y[half:], axis=0)
+
+
+def pieces(rows):
+    """Slices of many lengths, some of one row and one of none."""
+    edges = [0, 1, 2, 2, 3, 10, 11, 100, 613, 700, rows]
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def snapshot(model):
+    """All that a model holds, in a form that can be compared."""
+    leaves = jax.tree.leaves(model._to_checkpoint())
+    return [pickle.dumps(np.asarray(leaf).tolist()) for leaf in leaves]
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry whenever JAX lowers a function."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
