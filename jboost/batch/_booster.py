@@ -51,8 +51,8 @@ class BatchBooster(Struct):
 
     Example:
         >>> import jax, jboost, numpy as np
-        >>> from jboost import losses, sets
-        >>> batch = jboost.BatchBooster(sets.Simplex(2), losses.Squared())
+        >>> from jboost import losses, optimizers, sets
+        >>> batch = jboost.BatchBooster(sets.Simplex(2), losses.Squared(), optimizers.Ridge())
         >>> shares = np.array([[0.2, 0.8], [0.9, 0.1]] * 20)
         >>> state = batch.fit(jax.random.key(0), [[0.0], [1.0]] * 20, shares)
         >>> [round(float(share), 2) for share in batch.predict(state, [1.0])]
@@ -65,7 +65,7 @@ class BatchBooster(Struct):
     num_stages: int = static(default=300)
     gamma: Any = 0.01
     step_sizes: Any = _SEARCH
-    learning_rate: Any = 0.1
+    learning_rate: Any = 0.05
     subsample: float = static(default=0.7)
     delta: Any = None
     kappa: Any = None

@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._vectors import dot, norm
+from jboost._vectors import dot, norm, polar
 from jboost.batch._rows import Rows
-from jboost.losses import Logistic, Loss, SoftmaxCrossEntropy
+from jboost.losses import Linear, Logistic, Loss, NegativeLogWealth, SoftmaxCrossEntropy, Squared
 from jboost.sets import ConvexSet
 
 _CONSTANT_STEPS = 80
 # Lengths are searched on the grid 4⁰, 4⁻¹ … 4⁻²⁴.
 _GRID = 0.25 ** np.arange(25.0)
-# The default δ rounds a kink off over this share of a typical row's distance from its best action.
-_SMOOTHING = 0.03
 
 
 def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
@@ -40,14 +38,15 @@ def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
     return jax.lax.scan(descend, first, length=_CONSTANT_STEPS)[0][0]
 
 
-def narrow_delta(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
-    """A δ on the scale of the data, which a wide set or an outlier does not stretch.
+def typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
+    """The t for which x − t·g takes a typical row from the start to its own best action.
 
-    A row whose loss could fall by e along a gradient g is about e/‖g‖ from its best action.
+    A row whose loss could fall by e along a gradient g is about e/‖g‖ from there. A capped
+    mean of square roots keeps an outlier from stretching t, and a wide set does not stretch it.
     """
 
     def measure(target: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = loss._gradient(start, target)
+        gradient = _along(decision_set, loss._gradient(start, target))
         size = norm(gradient)
         across = decision_set.diameter * gradient / jnp.where(size > 0, size, 1)
 
@@ -59,9 +58,18 @@ def narrow_delta(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Arr
         fall = here - jax.lax.scan(lower, here, jnp.asarray(_GRID, float))[0]
         return jnp.where(fall > 0, jnp.sqrt(jnp.where(fall > 0, fall, 1)), 0), size
 
-    root_fall, size = map(rows.mean, jax.vmap(measure)(rows.targets))
+    root_falls, sizes = jax.vmap(measure)(rows.targets)
+    root_fall, size = rows.mean(root_falls), rows.mean(sizes)
+    root_fall = jax.lax.fori_loop(
+        0, 4, lambda _, mean: rows.mean(jnp.minimum(root_falls, 16 * mean)), root_fall
+    )
     ratio = jnp.where(root_fall > 0, root_fall / jnp.where(root_fall > 0, size, 1), 1)
-    return _SMOOTHING * ratio**2
+    return ratio**2
+
+
+def default_delta(loss: Loss, step: jax.Array) -> jax.Array:
+    """Narrow, so as not to move a kink. Where the only kink is the set's edge, wider is faster."""
+    return step * (0.3 if isinstance(loss, Linear | NegativeLogWealth) else 0.03)
 
 
 def line_search(
@@ -93,25 +101,50 @@ def line_search(
     return jnp.where(gap > 0, ends[0] + jnp.clip(share, 0, 1) * (ends[1] - ends[0]), 0)
 
 
-def curvatures(loss: Loss, rows: Rows, mixes: jax.Array) -> jax.Array | None:
-    """The Hessian's diagonal for the losses of logits, where it varies most, scaled to mean 1."""
-    if type(loss) not in (Logistic, SoftmaxCrossEntropy):
+def curvatures(
+    loss: Loss,
+    decision_set: ConvexSet,
+    rows: Rows,
+    mixes: jax.Array,
+    gradients: jax.Array,
+    gradients_after: Callable[[float], jax.Array],
+) -> jax.Array | None:
+    """How sharply each row's loss bends, scaled to mean 1, so that one η can suit all rows.
+
+    `gradients_after(s)` are the gradients once each row has gone s typical steps down its own.
+    """
+    if type(loss) is Squared:
         return None
-    chances = jax.nn.sigmoid(mixes) if type(loss) is Logistic else jax.nn.softmax(mixes)
-    diagonal = chances * (1 - chances) + 1e-6
-    return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
+    if type(loss) in (Logistic, SoftmaxCrossEntropy):
+        chances = jax.nn.sigmoid(mixes) if type(loss) is Logistic else jax.nn.softmax(mixes)
+        diagonal = chances * (1 - chances) + 1e-6
+        return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
+
+    def secant(gradient: jax.Array, later: jax.Array) -> jax.Array:
+        size, direction = polar(_along(decision_set, gradient))
+        return jnp.maximum(dot(gradient - later, direction), 0) / jnp.where(size > 1e-18, size, 1)
+
+    # A secant sees a nearby kink or edge, which a second derivative would miss.
+    secants = jax.vmap(secant)(gradients, gradients_after(0.3))
+    mean = rows.mean(secants)
+    return jnp.where(mean > 1e-4, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
 
 
 def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) -> jax.Array:
-    """Gradients that rank hypotheses as these do, and of which the longest has norm 1.
-
-    On a flat set such as the simplex, the part that is normal to the set costs every action the
-    same, and would only mislead a least-squares fit. The projection's derivative removes it.
-    """
-    center = jnp.asarray(decision_set.center, float)
-    if center.size > 1 and decision_set._corners() is None:
-        along = jax.vmap(lambda g: jax.jvp(decision_set.project, (center,), (g,))[1])(gradients)
-        gradients = jnp.where(jnp.isfinite(along), along, gradients)
+    """Gradients that rank hypotheses as these do, and of which the longest has norm 1."""
+    gradients = jax.vmap(_along, (None, 0))(decision_set, gradients)
     flat = jnp.where(rows.weights[:, None] > 0, gradients.reshape(len(gradients), -1), 0)
     square = jnp.max(jnp.sum(flat**2, axis=1))
     return (flat * jax.lax.rsqrt(jnp.where(square > 0, square, 1))).reshape(gradients.shape)
+
+
+def _along(decision_set: ConvexSet, gradient: jax.Array) -> jax.Array:
+    """Drops the part that is normal to a flat set, such as the simplex, and costs all actions alike.
+
+    The projection's derivative at the centre does this for any set.
+    """
+    center = jnp.asarray(decision_set.center, float)
+    if decision_set._corners() is not None:
+        return gradient
+    along = jax.jvp(decision_set.project, (center,), (gradient,))[1]
+    return jnp.where(jnp.isfinite(along), along, gradient)

@@ -40,7 +40,9 @@ def _stage(
 ) -> tuple[Stage, jax.Array]:
     """Takes hⁱ⁻¹ at the rows' contexts to hⁱ."""
     mixer = booster._mixer
-    delta = state.delta if booster.delta is None else booster.delta
+    delta = booster.delta
+    if delta is None:
+        delta = _choices.default_delta(booster.loss, state.typical_step)
 
     def extended_gradient(mix: jax.Array, target: Any) -> jax.Array:
         extended = extend_for_round(booster.loss, target, mixer, delta, booster.kappa)
@@ -51,7 +53,14 @@ def _stage(
     gradients = jax.vmap(extended_gradient)(mixes, rows.targets)
 
     # Call the weak optimiser on them to get a hypothesis Wⁱ.
-    sample = _linear_losses(booster, keys[2], rows, prepared, mixes, gradients)
+    def gradients_after(steps: float) -> jax.Array:
+        ahead = mixes - steps * state.typical_step * gradients
+        return jax.vmap(extended_gradient)(ahead, rows.targets)
+
+    bends = _choices.curvatures(
+        booster.loss, mixer.decision_set, rows, mixes, gradients, gradients_after
+    )
+    sample = _linear_losses(booster, keys[2], rows, prepared, gradients, bends)
     hypothesis = _optimize(booster.optimizer, keys[3], sample, mixer.decision_set)
     weak_actions = _act(booster, hypothesis, rows.contexts)
 
@@ -176,17 +185,17 @@ def all_mixes(booster: "BatchBooster", state: BatchState, contexts: jax.Array) -
 def _first_state(booster: "BatchBooster", key: jax.Array, rows: Rows, prepared: Any) -> BatchState:
     loss, decision_set = booster.loss, booster.decision_set
     start = _choices.best_constant(loss, decision_set, rows)
-    delta = _choices.narrow_delta(loss, decision_set, rows, start)
+    step = _choices.typical_step(loss, decision_set, rows, start)
 
-    mixes = jnp.zeros((len(rows.weights), *start.shape))
-    sample = _linear_losses(booster, key, rows, prepared, mixes, mixes)
+    gradients = jnp.zeros((len(rows.weights), *start.shape))
+    sample = _linear_losses(booster, key, rows, prepared, gradients, None)
     hypothesis = jax.eval_shape(_optimize, booster.optimizer, key, sample, decision_set)
     stages = jax.tree.map(
         lambda part: jnp.zeros((booster.num_stages, *part.shape), part.dtype),
-        Stage(hypothesis, delta, delta, delta, delta),
+        Stage(hypothesis, *[jnp.zeros(())] * 4),
     )
     none = jnp.int32(0)
-    return BatchState(start, delta, stages, none, none, none, False, rows.contexts.shape[1:])
+    return BatchState(start, step, stages, none, none, none, False, rows.contexts.shape[1:])
 
 
 def _linear_losses(
@@ -194,12 +203,11 @@ def _linear_losses(
     key: jax.Array,
     rows: Rows,
     prepared: tuple[Any, Any],
-    mixes: jax.Array,
     gradients: jax.Array,
+    curvatures: jax.Array | None,
 ) -> LinearLosses:
     shared, per_row = prepared
     gradients = _choices.unit_gradients(booster.decision_set, rows, gradients)
-    curvatures = _choices.curvatures(booster.loss, rows, mixes)
     whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
     contexts, gradients, weights, curvatures, per_row = _rows.subsample(
         key, whole, booster.subsample

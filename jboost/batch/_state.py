@@ -31,7 +31,7 @@ class BatchState(Struct):
     """
 
     start: jax.Array
-    delta: jax.Array
+    typical_step: jax.Array
     stages: Stage
     num_stages: jax.Array
     stages_run: jax.Array

@@ -83,7 +83,7 @@ def _scaling(ordered: jax.Array, column: jax.Array, weights: jax.Array) -> Scali
     tail = jnp.where(ordered[tail] < ordered[last - tail], tail, 0)
     low, high = ordered[tail], ordered[last - tail]
     width = jnp.where(high > low, high - low, 1)
-    lower, upper = low - 3 * (high - low), high + 3 * (high - low)
+    lower, upper = low - (high - low), high + (high - low)
 
     shares = jnp.where(jnp.isnan(column), 0, weights)
     shares /= jnp.where(jnp.sum(shares) > 0, jnp.sum(shares), 1)

@@ -25,13 +25,13 @@ class FromOnline(WeakOptimizer):
         num_snapshots: How many states are kept. Memory and prediction time are linear in it.
 
     Example:
-        >>> import jax, jboost, numpy as np
-        >>> from jboost import learners, losses, optimizers, sets
-        >>> optimizer = optimizers.FromOnline(learners.Ridge())
-        >>> batch = jboost.BatchBooster(sets.Box(0.0, 1.0), losses.Squared(), optimizer, 50)
-        >>> contexts = np.linspace(0, 1, 100)[:, None]
-        >>> state = batch.fit(jax.random.key(0), contexts, contexts[:, 0])
-        >>> bool(batch.predict(state, [0.1]) < 0.4 < 0.6 < batch.predict(state, [0.9]))
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import learners, optimizers, sets
+        >>> optimizer, box = optimizers.FromOnline(learners.Ridge()), sets.Box(0.0, 4.0)
+        >>> contexts, gradients = jnp.array([[0.0], [1.0]]), jnp.array([-1.0, -1.0])
+        >>> sample = optimizers.LinearLosses(contexts, gradients, jnp.ones(len(contexts)))
+        >>> hypothesis = jax.jit(optimizer.fit)(jax.random.key(0), sample, box)
+        >>> bool(jax.jit(optimizer.predict)(hypothesis, contexts[1], box) > box.center)
         True
     """
 

@@ -33,20 +33,22 @@ class Grower(NamedTuple):
     num_bins: int
     stride: int
 
-    def grow(self, key: jax.Array, varying: jax.Array, fraction: Any) -> tuple[Splits, jax.Array]:
+    def grow(
+        self, key: jax.Array, varying: jax.Array, fraction: Any, levels: Any
+    ) -> tuple[Splits, jax.Array]:
         """Every node's split, breadth first, and every row's leaf.
 
-        Each level searches its own random `fraction` of the features that are `varying`.
+        Each of the first `levels` searches a random `fraction` of the features that are `varying`.
         """
         (num_features, rows), width = self.bins.shape, 2 ** (self.depth - 1)
         draws = jax.random.uniform(key, (2, self.depth, num_features))
         count = jnp.ceil(fraction * jnp.sum(varying) - 1e-3).astype(jnp.int32)
-        count = jnp.maximum(count, 1)
+        counts = jnp.where(jnp.arange(self.depth) < levels, jnp.maximum(count, 1), 0)
         features = jax.lax.top_k(jnp.where(varying[None], draws[0], -1), num_features)[1]
         offsets = (draws[1] * self.stride).astype(jnp.int32)
 
         def level(nodes: jax.Array, drawn: tuple[jax.Array, ...]) -> tuple[jax.Array, Splits]:
-            num_nodes, features, offsets = drawn
+            num_nodes, count, features, offsets = drawn
 
             def consider(index: Any, best: Splits) -> Splits:
                 return self._improve(best, nodes, num_nodes, features[index], offsets[index])
@@ -62,9 +64,10 @@ class Grower(NamedTuple):
             ), splits
 
         sizes = 2 ** np.arange(self.depth, dtype=np.int32)
-        leaves, levels = jax.lax.scan(level, jnp.zeros(rows, jnp.int32), (sizes, features, offsets))
+        root = jnp.zeros(rows, jnp.int32)
+        leaves, by_level = jax.lax.scan(level, root, (sizes, counts, features, offsets))
         used = np.flatnonzero(np.arange(width) < sizes[:, None])
-        return Splits(*(at(part.ravel(), used) for part in levels)), leaves
+        return Splits(*(at(part.ravel(), used) for part in by_level)), leaves
 
     def _improve(
         self, best: Splits, nodes: jax.Array, num_nodes: jax.Array, feature: Any, offset: Any

@@ -23,6 +23,7 @@ class Layers(NamedTuple):
 class Network(NamedTuple):
     scaling: Scaling
     layers: Layers
+    sensitivities: jax.Array  # (features,)
 
 
 class MLP(WeakOptimizer):
@@ -38,13 +39,14 @@ class MLP(WeakOptimizer):
         learning_rate: Adam's first step size, which falls linearly to 0.
 
     Example:
-        >>> import jax, jboost, numpy as np
-        >>> from jboost import losses, optimizers, sets
-        >>> batch = jboost.BatchBooster(sets.Box(0.0, 1.0), losses.Squared(), optimizers.MLP(), 99)
-        >>> contexts = np.linspace(-1, 1, 50)[:, None]
-        >>> state = batch.fit(jax.random.key(0), contexts, np.abs(contexts[:, 0]))
-        >>> round(float(batch.predict(state, [-0.8])), 1)
-        0.8
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import optimizers, sets
+        >>> optimizer, box = optimizers.MLP(), sets.Box(0.0, 4.0)
+        >>> contexts, gradients = jnp.array([[0.0], [1.0], [2.0]]), jnp.array([1.0, -1.0, 1.0])
+        >>> sample = optimizers.LinearLosses(contexts, gradients, jnp.ones(len(contexts)))
+        >>> hypothesis = jax.jit(optimizer.fit)(jax.random.key(0), sample, box)
+        >>> round(float(jax.jit(optimizer.predict)(hypothesis, contexts[1], box)))
+        4
     """
 
     width: int = static(default=16)
@@ -91,7 +93,9 @@ class MLP(WeakOptimizer):
         (layers, _), _ = jax.lax.scan(step, (layers, adam.init(layers)), (batches, rates))
         moves = jax.vmap(_forward, (None, 0))(layers, table)
         scale = stretch(moves, weights, sample.edge, decision_set)
-        return Network(scaling, layers._replace(output=scale * layers.output))
+        slopes = jax.vmap(jax.jacrev(_forward, 1), (None, 0))(layers, table[batches[0]])
+        sensitivities = jnp.mean(weights[batches[0], None, None] * slopes**2, axis=(0, 1))
+        return Network(scaling, layers._replace(output=scale * layers.output), sensitivities)
 
     def predict(
         self, hypothesis: Network, context: jax.Array, decision_set: ConvexSet
@@ -100,9 +104,8 @@ class MLP(WeakOptimizer):
         return from_center(move, decision_set)
 
     def importances(self, hypothesis: Network) -> jax.Array:
-        """The squared weights along the paths from each standardised feature to the output."""
-        hidden, output = hypothesis.layers
-        return hidden[:-1] ** 2 @ jnp.sum(output[:-1] ** 2, axis=1)
+        """The mean squared slope of the network in each standardised feature."""
+        return hypothesis.sensitivities
 
 
 def _forward(layers: Layers, row: jax.Array) -> jax.Array:

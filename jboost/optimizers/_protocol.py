@@ -19,20 +19,18 @@ class LinearLosses(Struct):
         contexts: Shape (rows, *context), raw. NaN is a missing value.
         gradients: Shape (rows, *action). The booster scales them so that the longest has norm 1.
         weights: Shape (rows,). The booster scales them so that the positive ones average 1.
-        curvatures: Shape (rows, *action), the loss's second derivatives scaled to average 1, or
-            `None` if they are taken to be equal.
+        curvatures: Shape (rows,) or (rows, *action): how sharply the convex loss bends at each
+            row, scaled to average 1. `None` if it is the same everywhere.
         edge: The γ that the booster assumes.
         prepared: What `WeakOptimizer.prepare` returned, cut down to these rows.
 
     Example:
-        >>> import jax, jax.numpy as jnp
-        >>> from jboost import optimizers, sets
-        >>> contexts = jnp.array([[0.0], [1.0]])
-        >>> sample = optimizers.LinearLosses(contexts, jnp.array([1.0, -1.0]), jnp.ones(2))
-        >>> stump, box = optimizers.Trees(depth=1, min_leaf_weight=1), sets.Box(0.0, 4.0)
-        >>> hypothesis = stump.fit(jax.random.key(0), sample, box)
-        >>> [round(float(stump.predict(hypothesis, context, box)), 3) for context in contexts]
-        [0.0, 4.0]
+        >>> import jax.numpy as jnp
+        >>> from jboost import optimizers
+        >>> contexts, gradients = jnp.array([[0.0], [1.0]]), jnp.array([1.0, -1.0])
+        >>> sample = optimizers.LinearLosses(contexts, gradients, weights=jnp.ones(2))
+        >>> float(sample.weights * sample.gradients @ jnp.array([0.0, 4.0]))
+        -4.0
     """
 
     contexts: jax.Array
@@ -49,20 +47,17 @@ class WeakOptimizer(Struct, abc.ABC):
     Annotated fields are the optimiser's settings, as in `jboost.Struct`.
 
     Example:
-        >>> import jax, jax.numpy as jnp, jboost
-        >>> from jboost import losses, optimizers, sets
-        >>> class BestSign(optimizers.WeakOptimizer):
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import optimizers, sets
+        >>> class BestConstant(optimizers.WeakOptimizer):
         ...     def fit(self, key, sample, decision_set):
-        ...         costs = (sample.weights * sample.gradients) @ jnp.sign(sample.contexts)
-        ...         best = jnp.argmax(jnp.abs(costs))
-        ...         return best, -jnp.sign(costs[best])
+        ...         total = jnp.tensordot(sample.weights, sample.gradients, 1)
+        ...         return decision_set.minimize_linear(total)
         ...     def predict(self, hypothesis, context, decision_set):
-        ...         feature, sign = hypothesis
-        ...         return sign * jnp.sign(context[feature])
-        >>> batch = jboost.BatchBooster(sets.Box(-1.0, 1.0), losses.Squared(), BestSign(), 100)
-        >>> state = batch.fit(jax.random.key(0), [[3.0], [-2.0]] * 10, [0.5, -0.5] * 10)
-        >>> round(float(batch.predict(state, [7.0])), 1)
-        0.5
+        ...         return hypothesis
+        >>> sample = optimizers.LinearLosses(jnp.zeros((2, 1)), jnp.array([0.5, -1.0]), jnp.ones(2))
+        >>> float(BestConstant().fit(jax.random.key(0), sample, sets.Box(0.0, 4.0)))
+        4.0
     """
 
     @abc.abstractmethod

@@ -20,20 +20,22 @@ class Affine(NamedTuple):
 class Ridge(WeakOptimizer):
     """W(c) = Π(μ + s·Bᵀ[z, 1]), with z the standardised context and B the ridge fit to −gradient.
 
-    A missing value counts as its column's mean. The fit is smooth in the gradients, so a booster
-    of these can be differentiated with respect to its targets.
+    A missing value counts as its column's mean, and one further outside the column's usual range
+    than that range is wide is clipped. The fit is smooth in the gradients, so a booster of these
+    can be differentiated with respect to its targets.
 
     Attributes:
         l2: The penalty on ‖B‖², against the mean squared error.
 
     Example:
-        >>> import jax, jboost, numpy as np
-        >>> from jboost import losses, optimizers, sets
-        >>> batch = jboost.BatchBooster(sets.Box(0.0, 9.0), losses.Squared(), optimizers.Ridge())
-        >>> contexts = np.linspace(0, 1, 20)[:, None]
-        >>> state = batch.fit(jax.random.key(0), contexts, 1 + 4 * contexts[:, 0])
-        >>> round(float(batch.predict(state, [1.5])), 1)
-        7.0
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import optimizers, sets
+        >>> optimizer, box = optimizers.Ridge(), sets.Box(0.0, 4.0)
+        >>> contexts, gradients = jnp.array([[0.0], [1.0]]), jnp.array([1.0, -1.0])
+        >>> sample = optimizers.LinearLosses(contexts, gradients, jnp.ones(len(contexts)))
+        >>> hypothesis = jax.jit(optimizer.fit)(jax.random.key(0), sample, box)
+        >>> round(float(jax.jit(optimizer.predict)(hypothesis, contexts[1], box)), 3)
+        4.0
     """
 
     l2: Any = 0.01

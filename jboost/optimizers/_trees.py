@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._struct import static
@@ -42,24 +43,28 @@ class Trees(WeakOptimizer):
         num_bins: The resolution to which each feature is binned, once.
         num_thresholds: How many evenly spaced bin edges a level tries for each feature, from a
             random offset. `num_bins` tries them all.
+        levels: Grows only so many of the levels. Unlike `depth`, it can change, or be swept with
+            `vmap`, without compiling again.
 
     Example:
-        >>> import jax, jboost, numpy as np
-        >>> from jboost import losses, optimizers, sets
-        >>> stumps = optimizers.Trees(depth=1)
-        >>> batch = jboost.BatchBooster(sets.Box(0.0, 4.0), losses.Squared(), stumps, 200)
-        >>> state = batch.fit(jax.random.key(0), [[0.0], [np.nan]] * 20, [1.0, 3.0] * 20)
-        >>> round(float(batch.predict(state, [np.nan])), 1)
-        3.0
+        >>> import jax, jax.numpy as jnp
+        >>> from jboost import optimizers, sets
+        >>> optimizer, box = optimizers.Trees(depth=1, min_leaf_weight=1), sets.Box(0.0, 4.0)
+        >>> contexts, gradients = jnp.array([[0.0], [jnp.nan]]), jnp.array([1.0, -1.0])
+        >>> sample = optimizers.LinearLosses(contexts, gradients, jnp.ones(len(contexts)))
+        >>> hypothesis = jax.jit(optimizer.fit)(jax.random.key(0), sample, box)
+        >>> round(float(jax.jit(optimizer.predict)(hypothesis, contexts[1], box)), 3)
+        4.0
     """
 
-    depth: int = static(default=7)
+    depth: int = static(default=6)
     leaves: str = static(default="proximal")
-    min_leaf_weight: Any = 1.0
+    min_leaf_weight: Any = 5.0
     l2: Any = 10.0
     feature_fraction: Any = 0.6
     num_bins: int = static(default=1024)
     num_thresholds: int = static(default=32)
+    levels: Any = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -71,6 +76,10 @@ class Trees(WeakOptimizer):
             num_bins=_checks.integer("num_bins", self.num_bins, least=2, most=2**14),
             num_thresholds=_checks.integer("num_thresholds", self.num_thresholds),
         )
+        if self.levels is not None and not _checks.is_traced(self.levels):
+            self._set(
+                levels=_checks.integer("levels", np.asarray(self.levels)[()], most=self.depth)
+            )
 
     def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
         """Bins the rows, and notes which features are not constant."""
@@ -104,7 +113,8 @@ class Trees(WeakOptimizer):
             self.num_bins,
             self._stride,
         )
-        splits, leaf_of_row = grower.grow(key, varying, self.feature_fraction)
+        levels = self.depth if self.levels is None else self.levels
+        splits, leaf_of_row = grower.grow(key, varying, self.feature_fraction, levels)
         sums = jnp.zeros((2**self.depth, terms.shape[1])).at[leaf_of_row].add(terms, **IN_BOUNDS)
         return Tree(
             splits.feature,

@@ -16,6 +16,11 @@ from jboost.sets import ConvexSet
 from jboost.sklearn import _batch_fit
 from jboost.sklearn._base import Estimator
 
+# Deep trees suit interactions, and shallow ones sums of smooth terms. The first is the fallback.
+_LEVELS = (7, 3)
+# Freer than `Trees()`, because held-out rows say when to stop.
+_TREES = Trees(depth=max(_LEVELS), min_leaf_weight=1.0)
+
 
 class BatchEstimator(Estimator, abc.ABC):
     """Fits one booster for each problem that a subclass makes of the targets."""
@@ -106,17 +111,18 @@ class BatchEstimator(Estimator, abc.ABC):
             check_seed("random_state", self.random_state),
             hold_out=self.early_stopping and not self.warm_start,
             patience=self.patience if self.early_stopping else None,
+            levels=_LEVELS if self.optimizer is None and resumed[0] is None else (),
         )
         helds = [None] * len(resumed) if held is None else self._tables(*held)
         fits = [
             _batch_fit.fit(*arguments, plan)
             for arguments in zip(self._boosters_, self._tables(*rows), helds, resumed, strict=True)
         ]
-        self._states_ = [state for state, _ in fits]
-        self._record([curve for _, curve in fits])
+        self._boosters_, self._states_, curves = map(list, zip(*fits, strict=True))
+        self._record(curves)
 
     def _booster(self, decision_set: ConvexSet, loss: Loss) -> BatchBooster:
-        optimizer = Trees() if self.optimizer is None else self.optimizer
+        optimizer = _TREES if self.optimizer is None else self.optimizer
         return self._grown(BatchBooster(decision_set, loss, optimizer, gamma=self.gamma))
 
     def _grown(self, booster: BatchBooster) -> BatchBooster:

@@ -26,7 +26,7 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
         >>> import numpy as np
         >>> from jboost.sklearn import BatchClassifier
         >>> X = np.random.default_rng(0).normal(size=(200, 3))
-        >>> model = BatchClassifier().fit(X, np.where(X[:, 0] > 0, "up", "down"))
+        >>> model = BatchClassifier(num_stages=16).fit(X, np.where(X[:, 0] > 0, "up", "down"))
         >>> model.predict([[2.0, 0.0, 0.0], [-2.0, 0.0, 0.0]]).tolist()
         ['up', 'down']
     """
@@ -36,7 +36,7 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
         *,
         optimizer: WeakOptimizer | None = None,
         num_stages: int = 500,
-        learning_rate: float = BatchBooster.learning_rate,
+        learning_rate: float = 0.1,
         gamma: float = BatchBooster.gamma,
         subsample: float = BatchBooster.subsample,
         early_stopping: bool = True,

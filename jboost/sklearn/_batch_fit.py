@@ -1,4 +1,4 @@
-"""Fits one `BatchBooster` for an estimator: tidies the rows, and chooses the number of stages."""
+"""Fits one `BatchBooster` for an estimator: tidies the rows, and chooses its size."""
 
 import math
 from typing import Any, NamedTuple
@@ -28,43 +28,52 @@ class Plan(NamedTuple):
     seed: int
     hold_out: bool
     patience: int | None
+    levels: tuple[int, ...]  # the trees' depths to choose from; empty to keep the optimiser
+
+
+class Fit(NamedTuple):
+    booster: BatchBooster
+    state: BatchState
+    validation_losses: Any
 
 
 def fit(
     booster: BatchBooster, table: Table, held: Table | None, resume: BatchState | None, plan: Plan
-) -> tuple[BatchState, np.ndarray | None]:
-    """The fitted state, and the validation loss after each stage if there is one."""
+) -> Fit:
+    """Chooses the depth and the number of stages on held-out rows, and then fits all the rows."""
     table, counts = _merge(table)
-    if isinstance(trees := booster.optimizer, Trees):
-        rows = counts.mean()  # the booster takes the mean weight for one row
-        trees = trees.replace(min_leaf_weight=trees.min_leaf_weight / rows, l2=trees.l2 / rows)
-        booster = booster.replace(optimizer=trees)
     width = _width(booster, table) if resume is None else resume.context_shape[0]
 
-    def run(weights: np.ndarray, held: Table, patience: Any, last: int | None = None) -> BatchState:
+    def run(booster: BatchBooster, weights: Any, held: Table, patience: Any, last: Any) -> Any:
+        booster = _for_merged(booster, counts.mean())
         rows = booster._read(_pad(table._replace(weights=weights), width), "", None)
         key, validation = jax.random.key(plan.seed), _pad(held, width)
         return jax.device_get(booster._fit(key, rows, (width,), validation, patience, resume, last))
 
-    def curve(state: BatchState) -> np.ndarray:
-        return history(state, state.stages.validation_loss)
+    def validate(booster: BatchBooster) -> Fit:
+        states = [run(booster, weights, held, plan.patience, None) for weights, held in trials]
+        curves = [history(state, state.stages.validation_loss) for state in states]
+        return Fit(booster, states[0], np.mean(curves, axis=0))
 
-    folds = _folds(table, counts, plan.seed) if plan.hold_out and held is None else []
-    if len(table.weights) >= 10 * _HELD_MOST and folds:
-        # So small a share is not worth a second fit.
-        held = table._replace(weights=folds[0])
-        table = table._replace(weights=table.weights - folds[0])
+    def refit(booster: BatchBooster, last: int | None) -> BatchState:
+        # The rows stand in for a validation set, so that the trials' compiled code serves here too.
+        return run(booster, table.weights, table, None, last).replace(validated=False)
+
+    candidates = [
+        booster.replace(optimizer=booster.optimizer.replace(levels=n)) for n in plan.levels
+    ] or [booster]
     if held is not None:
-        state = run(table.weights, held, plan.patience)
-        return state, curve(state)
+        trials = [(table.weights, held)]
+    else:
+        folds = _folds(table, counts, plan.seed) if plan.hold_out else []
+        trials = [(table.weights - fold, table._replace(weights=fold)) for fold in folds]
+    if not trials:
+        return Fit(candidates[0], refit(candidates[0], None), None)
 
-    losses, best = None, None
-    if folds:
-        trials = [run(table.weights - w, table._replace(weights=w), plan.patience) for w in folds]
-        losses = np.mean([curve(state) for state in trials], axis=0)
-        best = int(np.argmin(losses)) + 1
-    # The rows stand in for a validation set, so that the trials' compiled code serves here too.
-    return run(table.weights, table, None, best).replace(validated=False), losses
+    best = min(map(validate, candidates), key=lambda trial: trial.validation_losses.min())
+    if held is not None or len(table.weights) >= 10 * _HELD_MOST:
+        return best  # at most a tenth of the rows was held out, which is not worth another fit
+    return best._replace(state=refit(best.booster, int(best.validation_losses.argmin()) + 1))
 
 
 def history(state: BatchState, losses: Any) -> np.ndarray:
@@ -108,6 +117,14 @@ def _merge(table: Table) -> tuple[Table, np.ndarray]:
     summed = np.bincount(group, weights)
     merged = Table(contexts[first], targets[first], summed / summed.max())
     return merged, summed if repeats else np.bincount(group)
+
+
+def _for_merged(booster: BatchBooster, repeats: float) -> BatchBooster:
+    """The booster takes the mean weight for one row, and after merging it stands for several."""
+    if not isinstance(trees := booster.optimizer, Trees):
+        return booster
+    trees = trees.replace(min_leaf_weight=trees.min_leaf_weight / repeats, l2=trees.l2 / repeats)
+    return booster.replace(optimizer=trees)
 
 
 def _folds(table: Table, counts: np.ndarray, seed: int) -> list[np.ndarray]:

@@ -30,7 +30,8 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         decision_set: A set in which each row of predictions must lie. One booster then fits all
             the outputs, in their own units.
         loss: A convex loss to use in place of the squared error, in the targets' own units.
-        optimizer: The weak optimiser. `None` is `jboost.optimizers.Trees()`.
+        optimizer: The weak optimiser. `None` is `Trees(depth=7, min_leaf_weight=1)` with 3
+            levels or all 7, whichever does better on the held-out rows.
         num_stages: N, or with early stopping the most that it may be.
         learning_rate: The share of each line search's step that is taken.
         gamma: The edge γ that the optimiser is assumed to have.
@@ -56,7 +57,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         >>> from jboost.sklearn import BatchRegressor
         >>> X = np.random.default_rng(0).normal(size=(250, 3))
         >>> y = 1e6 + np.abs(X[:, 0])
-        >>> model = BatchRegressor().fit(X[:200], y[:200])
+        >>> model = BatchRegressor(num_stages=16).fit(X[:200], y[:200])
         >>> bool(model.score(X[200:], y[200:]) > 0.8), int(model.feature_importances_.argmax())
         (True, 0)
     """
@@ -69,7 +70,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         loss: losses.Loss | None = None,
         optimizer: WeakOptimizer | None = None,
         num_stages: int = 500,
-        learning_rate: float = BatchBooster.learning_rate,
+        learning_rate: float = 0.1,
         gamma: float = BatchBooster.gamma,
         subsample: float = BatchBooster.subsample,
         early_stopping: bool = True,

@@ -1,0 +1,193 @@
+"""The batch estimators, inside scikit-learn and on the data that people have."""
+
+import functools
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from jboost import losses, optimizers, sets
+from jboost.sklearn import BatchClassifier, BatchRegressor
+from tests.batch_data import error, quick_compilation, regression  # noqa: F401
+from tests.drivers import compilations
+
+X, Y = regression()
+NEW_X, NEW_Y = regression(seed=1)
+LABELS = np.array(["a", "b", "c"])[np.digitize(Y, [0, 2])]
+
+# These trees share their compiled code with the default ones.
+SMALL = {"optimizer": optimizers.Trees(depth=7, levels=2, min_leaf_weight=1), "num_stages": 16}
+regressor = functools.partial(BatchRegressor, **SMALL, learning_rate=0.5, early_stopping=False)
+classifier = functools.partial(BatchClassifier, **SMALL, learning_rate=0.5, early_stopping=False)
+
+
+@parametrize_with_checks([regressor(early_stopping=True), classifier(early_stopping=True)])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(("kind", "y"), [(regressor, Y), (classifier, LABELS)])
+def test_grid_search_pickle_and_checkpoint(kind, y):
+    grid = {f"{kind.func.__name__.lower()}__learning_rate": [0.001, 0.5]}
+    search = GridSearchCV(make_pipeline(StandardScaler(), kind()), grid, cv=2, error_score="raise")
+    assert search.fit(X, y).best_score_ > 0.8
+    model = search.best_estimator_[-1]
+    assert model.learning_rate == 0.5
+    for copy in (
+        pickle.loads(pickle.dumps(model)),
+        kind.func._from_checkpoint(model._to_checkpoint()),
+    ):
+        np.testing.assert_array_equal(copy.predict(NEW_X), model.predict(NEW_X))
+
+
+def test_fifty_fits_compile_once():
+    model = regressor().fit(X, Y)
+    with compilations() as compiled:
+        for rows in range(200, 250):
+            clone(model).set_params(gamma=rows / 1000).fit(X[:rows], Y[:rows])
+    assert not compiled
+
+
+@pytest.mark.parametrize("cell", [np.nan, np.inf, 2e19, 1e-30, 1e300])
+def test_one_bad_cell_and_useless_columns(cell):
+    def widen(X):
+        return np.column_stack([X, np.full((len(X), 3), [np.nan, 0, 1])])
+
+    dirty = widen(X)
+    dirty[0, 0] = cell
+    assert error(regressor().fit(dirty, Y).predict(widen(NEW_X)), NEW_Y) < 0.06
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e-6, 0), (1, 1e6), (1e-3, 1.7e9)])
+def test_scale_and_offset_lose_nothing(scale, offset):
+    model = regressor().fit(X * scale + offset, Y * scale + offset)
+    assert error(model.predict(NEW_X * scale + offset), NEW_Y * scale + offset) < 0.06
+
+
+def test_zero_contexts_one_row_and_one_class():
+    np.testing.assert_allclose(regressor().fit(0 * X, Y).predict(X), Y.mean(), atol=0.01)
+    assert regressor(early_stopping=True).fit(X[:1], Y[:1]).predict(X[:2]).tolist() == [Y[0]] * 2
+    assert classifier().fit(X, ["a"] * len(X)).predict_proba(X[:2]).tolist() == [[1.0]] * 2
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_frames(library):
+    rng = np.random.default_rng(0)
+    town, day = rng.choice(["ayr", "bude", "cork"], 250), rng.integers(0, 90, 250)
+    y = 2.0 * (town == "bude") + (day > 45)
+    when = (np.datetime64("2024-01-01") + day).astype("datetime64[ms]")
+    frame = library.DataFrame({"town": town.tolist(), "when": when, "flag": [True, None] * 125})
+    model = regressor().fit(frame, y)
+    assert error(model.predict(frame), y) < 0.02
+    np.testing.assert_allclose(model.feature_importances_, [0.8, 0.2, 0], atol=0.08)
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame[["when", "town", "flag"]])
+
+
+def test_several_outputs_keep_their_shape_and_scale():
+    outputs = np.column_stack([Y, 1e5 * X[:, 2]])
+    model = regressor().fit(X, outputs)
+    predictions = model.predict(X)
+    assert max(map(error, predictions.T, outputs.T)) < 0.05
+    assert model.train_losses_[-1] == pytest.approx(
+        np.sum((predictions - outputs) ** 2) / len(X), 0.01
+    )
+    assert regressor().fit(X, Y[:, None]).predict(X).shape == (len(X), 1)
+
+
+def test_quantiles_cover_despite_an_outlier():
+    X, y = regression(noise=1)
+    y[0] = 1e12
+    held_X, held_y = regression(seed=1, rows=500, noise=1)
+    predictions = regressor(quantile=[0.8, 0.2], learning_rate=0.2).fit(X, y).predict(held_X)
+    assert np.all(predictions[:, 0] >= predictions[:, 1])
+    np.testing.assert_allclose(
+        np.mean(held_y[:, None] <= predictions, axis=0), [0.8, 0.2], atol=0.1
+    )
+    assert np.corrcoef(predictions[:, 0], held_y)[0, 1] > 0.6
+
+
+def test_a_set_of_the_users_own():
+    shares = np.column_stack([Y + 1.5, 3.5 - Y]) / 5
+    predictions = regressor(decision_set=sets.Simplex(2)).fit(X, shares).predict(X)
+    np.testing.assert_allclose(predictions.sum(axis=1), 1, atol=1e-6)
+    assert error(predictions, shares) < 0.06
+
+
+def test_held_out_rows_stop_a_fit_to_noise():
+    noise = np.random.default_rng(0).normal(size=len(X))
+    stopped, whole = regressor(early_stopping=True).fit(X, noise), regressor().fit(X, noise)
+    assert stopped.n_stages_ == stopped.validation_losses_.argmin() + 1 < 4
+    assert (whole.n_stages_, whole.validation_losses_) == (16, None)
+    given = regressor(early_stopping=True).fit(X, Y, X_val=NEW_X, y_val=NEW_Y)
+    loss = np.mean((given.predict(NEW_X) - NEW_Y) ** 2)
+    assert given.validation_losses_.min() == pytest.approx(loss, 1e-3)
+
+
+def test_held_out_rows_choose_the_depth():
+    def levels(y):
+        model = regressor(optimizer=None, early_stopping=True).fit(X, y)
+        return model._boosters_[0].optimizer.levels
+
+    assert levels(X.sum(axis=1)) == 3
+    assert levels(1.0 * np.all(X > -0.6, axis=1)) == 7
+
+
+def test_a_table_of_repeated_rows_is_learnt():
+    cells = np.tile([[0, 0], [0, 1], [1, 0], [1, 1]], (500, 1))
+    y = cells[:, 0] + 2.0 * cells[:, 0] * cells[:, 1]
+    assert error(regressor(early_stopping=True).fit(cells, y).predict(cells), y) < 0.01
+
+
+def test_staged_predictions_and_warm_start():
+    model = regressor(warm_start=True).fit(X, Y)
+    staged = list(model.staged_predict(X))
+    assert len(staged) == 16
+    np.testing.assert_allclose(staged[4], model.predict(X, num_stages=5), atol=1e-5)
+    model.set_params(num_stages=24).fit(X, Y)
+    np.testing.assert_allclose(staged[-1], model.predict(X, num_stages=16), atol=1e-5)
+    assert model.n_stages_ == 24
+    assert model.train_losses_[-1] < model.train_losses_[15]
+
+
+def test_noisy_labels_give_moderate_probabilities():
+    flipped = np.random.default_rng(0).random(len(X)) < 0.3
+    model = classifier(early_stopping=True).fit(X, (X[:, 1] > 0) ^ flipped)
+    assert (
+        np.mean(np.abs(model.predict_proba(NEW_X)[:, 1] - (0.3 + 0.4 * (NEW_X[:, 1] > 0)))) < 0.12
+    )
+
+
+def test_a_rare_class_has_its_column():
+    labels = np.where(np.arange(len(X)) == 200, "rare", np.where(X[:, 1] > 0, "up", "down"))
+    probabilities = classifier(early_stopping=True).fit(X, labels).predict_proba(NEW_X)
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1)
+    assert np.mean((probabilities.argmax(axis=1) == 2) == (NEW_X[:, 1] > 0)) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("settings", "arguments", "message"),
+    [
+        ({}, {"y": np.where(Y > 2.9, np.nan, Y)}, "NaN"),
+        ({}, {"y": Y[1:]}, "lengths differ"),
+        ({}, {"X": X[:0], "y": Y[:0]}, "0 rows"),
+        ({}, {"X_val": X}, "together"),
+        ({}, {"X_val": X, "y_val": X}, "1 outputs"),
+        ({"gamma": 2}, {}, "gamma"),
+        ({"quantile": 0.5, "loss": losses.Absolute()}, {}, "only one"),
+        ({"warm_start": True, "num_stages": 3}, {}, "at least the 16"),
+    ],
+)
+def test_a_refused_fit_keeps_the_old_model(settings, arguments, message):
+    model = regressor().fit(X, Y)
+    before = model.predict(X)
+    with pytest.raises(ValueError, match=message):
+        model.set_params(**settings).fit(**{"X": X, "y": Y} | arguments)
+    np.testing.assert_array_equal(model.predict(X), before)
