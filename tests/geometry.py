@@ -1,7 +1,6 @@
 """The grid of sets and losses, and their twins in CVXPY."""
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,12 +14,6 @@ SETS = {
     "simplex": sets.Simplex(4),
     "capped": sets.CappedSimplex(4, 0.4),
 }
-
-
-def quick_jit(function):
-    """`jax.jit` for a function that runs only a few times, so that compiling is the cost."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options=options)
 
 
 def newsvendor(action, demand):

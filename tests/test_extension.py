@@ -12,7 +12,8 @@ from jboost import losses, sets
 from jboost._mixing import Mixer
 from jboost.extension import Extension
 from jboost.extension._settings import check_delta, check_kappa, extend_for_round
-from tests.geometry import LOSSES, PAIRS, SETS, conic_extension, draw_target, quick_jit
+from tests.drivers import quick_jit
+from tests.geometry import LOSSES, PAIRS, SETS, conic_extension, draw_target
 
 # Every built-in pair. `Custom` meets every set with one function, and one set with the others.
 GRID = [pair for pair in PAIRS if pair[1] not in ("worst_error", "exponential")]

@@ -5,7 +5,8 @@ import pytest
 
 import jboost
 from jboost import losses, sets
-from tests.geometry import LOSSES, quick_jit
+from tests.drivers import quick_jit
+from tests.geometry import LOSSES
 
 BUILT_IN = [name for name, loss in LOSSES.items() if not isinstance(loss, losses.Custom)]
 

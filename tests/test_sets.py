@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jboost import sets
-from tests.geometry import SETS, constraints, quick_jit, solve
+from tests.drivers import quick_jit
+from tests.geometry import SETS, constraints, solve
 
 LARGE = {
     "large l1": sets.L1Ball(np.linspace(-1, 1, 40), 3.0),

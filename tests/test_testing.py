@@ -13,7 +13,7 @@ def test_built_in_sets_pass(name):
     testing.check_set(SETS[name])
 
 
-@pytest.mark.parametrize("name", [name for name in LOSSES if name not in ("exponential",)])
+@pytest.mark.parametrize("name", LOSSES)
 def test_built_in_losses_pass(name):
     target = draw_target(name, SETS["box"], np.random.default_rng(0))
     testing.check_loss(LOSSES[name], SETS["box"], target)
@@ -157,5 +157,5 @@ def test_a_function_field_must_be_static():
         def __call__(self, action, target):
             return self.fn(action - target)
 
-    with pytest.raises(jboost.testing.CheckError, match="field fn .* jboost.static"):
+    with pytest.raises(jboost.testing.CheckError, match=r"field fn .* jboost\.static"):
         testing.check_loss(Wrapped(jnp.abs), sets.Box(0.0, 1.0), 0.3)

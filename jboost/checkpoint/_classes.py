@@ -30,6 +30,11 @@ def field_names(cls: type) -> tuple[str, ...] | None:
     return None
 
 
+def is_state(cls: type | None) -> bool:
+    """Whether the class is an algorithm's state, whose arrays are in the working precision."""
+    return cls is not None and "context_shape" in (*dir(cls), *(field_names(cls) or ()))
+
+
 def built_ins() -> dict[str, list[type]]:
     """This library's own pytree classes by name. Namesakes differ in their fields."""
     found: dict[str, list[type]] = {}
@@ -86,7 +91,8 @@ def _defaults(cls: type) -> dict[str, Any]:
 def _descendants(root: type) -> Iterator[type]:
     queue, seen = [root], {id(root)}
     for cls in queue:
-        for child in type.__subclasses__(cls):
+        children: list[type] = type.__subclasses__(cls)
+        for child in children:
             if id(child) not in seen:
                 seen.add(id(child))
                 queue.append(child)

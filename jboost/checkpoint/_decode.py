@@ -29,7 +29,9 @@ class Decoder:
         self._built_ins = _classes.built_ins()
         self._packages = {"optax", *map(_classes.package_of, parts.values())} - {"jboost"}
         self._missing: dict[str, str] = {}
-        self.widens = jax.config.jax_enable_x64 and not saved_x64
+        self._used: list[Any] = []
+        self._placed: set[str] = set()
+        self.widens = jnp.result_type(float) == np.float64 and not saved_x64
 
     def decode(self, node: Any, path: Path = (), in_state: bool = False) -> Any:
         match node:
@@ -68,9 +70,21 @@ class Decoder:
                 f"a checkpoint holds no code, so hand it over: jboost.load(path, {wanted})"
             )
 
+    def refuse_unused(self) -> None:
+        """A misspelt keyword, or a part meant to replace the saved one, must not pass unnoticed."""
+        for keyword, part in self._parts.items():
+            is_used = any(used is part or used is type(part) for used in self._used)
+            if not (is_used or keyword in self._placed or part is None):
+                raise CheckpointError(
+                    f"it has no place for this {keyword}=, which must be what it was saved with; "
+                    "to change a setting, load and then use replace"
+                )
+
     def _build(self, cls: Any, fields: dict[str, Any], path: Path, in_state: bool) -> Any:
-        in_state |= "context_shape" in fields
+        in_state |= _classes.is_state(cls)
         values = {name: self.decode(item, (*path, name), in_state) for name, item in fields.items()}
+        if path and type(self._parts.get(path[-1])) is cls:
+            self._placed.add(path[-1])
         return None if cls is None else _classes.build(cls, values)
 
     def _estimator(self, cls: Any, data: Any, path: Path) -> Any:
@@ -79,7 +93,7 @@ class Decoder:
 
     def _array(self, array: np.ndarray, kind: str, impl: Any, in_state: bool) -> Any:
         if kind == "key":
-            return jax.random.wrap_key_data(array, impl=impl)
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=impl)
         if in_state:
             array = self._in_working_precision(array)
         if kind == "jax" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
@@ -97,6 +111,9 @@ class Decoder:
                 f"its state is in {array.dtype}, which needs x64: turn on jax_enable_x64, or pass "
                 "allow_rounding=True to go on in 32 bits"
             )
+        if array.dtype == np.float64:  # the largest float stands for "no limit" in either width
+            is_largest = np.abs(array) == np.finfo(array.dtype).max
+            array = np.where(is_largest, np.sign(array) * np.finfo(working).max, array)
         with np.errstate(over="ignore"):
             rounded = array.astype(working)
         is_whole = array.dtype.kind in "iu"
@@ -129,6 +146,7 @@ class Decoder:
 
     def _find(self, keyword: str, what: str, candidates: list[Any]) -> Any:
         if candidates:
+            self._used.append(candidates[0])
             return candidates[0]
         self._missing.setdefault(keyword, f"the {what} that it was saved with")
         return None
@@ -143,9 +161,11 @@ class Decoder:
         for depth, step in enumerate(path, start=1):
             if isinstance(step, str) and step in self._parts:
                 part, rest = self._parts[step], path[depth:]
-                found = part if rest == ("fn",) and not isinstance(part, Struct) else _ABSENT
-                found = functools.reduce(_inside, rest, part) if found is _ABSENT else found
-                if found is not _ABSENT:
+                if rest == ("fn",) and not isinstance(part, Struct):
+                    yield part
+                elif (found := functools.reduce(_inside, rest, part)) is not _ABSENT:
+                    if rest:
+                        self._placed.add(step)
                     yield found
 
 

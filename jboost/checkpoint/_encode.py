@@ -17,6 +17,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
+        self.x64 = jax.dtypes.result_type(float) == np.float64
 
     def encode(self, value: Any, path: str, static: bool = False) -> Any:
         """`path` names the value in errors. Under a `static` field anything may be left out."""
@@ -49,8 +50,10 @@ class Encoder:
         if is_optimiser(value) or (static and not isinstance(value, Struct)):
             return {"handed": "optimiser" if is_optimiser(value) else _kind(value)}
         if names is not None and not is_leaf:
-            statics = _static_fields(value)
+            statics, first = _static_fields(value), len(self.arrays)
             fields = {n: self.encode(getattr(value, n), f"{path}.{n}", n in statics) for n in names}
+            if _classes.is_state(cls):
+                self.x64 |= any(array.dtype == np.float64 for array in self.arrays[first:])
             return {"class" if is_ours else "own_class": name, "fields": fields}
         if callable(value) and is_leaf:
             return {"handed": "function"}

@@ -38,14 +38,10 @@ def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
     """
     _check_arguments(path, model, state)
     encoder = Encoder()
-    content = {"model": encoder.encode(model, "model")}
-    model_arrays = len(encoder.arrays)
-    content["state"] = encoder.encode(state, "state")
-    is_wide = any(array.dtype == np.float64 for array in encoder.arrays[model_arrays:])
-    content["x64"] = is_wide or jax.config.jax_enable_x64
+    content = {"model": encoder.encode(model, "model"), "state": encoder.encode(state, "state")}
     if problem := _mismatch(state, _fresh_state(model, state)):
         raise ValueError(f"state does not belong to this {type(model).__name__}: {problem}")
-    _file.write(path, content, encoder.arrays)
+    _file.write(path, content | {"x64": encoder.x64}, encoder.arrays)
 
 
 def load(
@@ -84,13 +80,14 @@ def load(
 
 def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
     model = decoder.decode(content["model"])
+    decoder.refuse_missing()  # first, since a state's classes are found through the parts
+    state = decoder.decode(content["state"])
     decoder.refuse_missing()
+    decoder.refuse_unused()
     if hasattr(model, "_to_checkpoint"):
         return model
     if not isinstance(model, Struct):
         raise CheckpointError("it is malformed: it holds no model")
-    state = decoder.decode(content["state"], in_state=True)
-    decoder.refuse_missing()
 
     fresh = _fresh_state(model, state)
     if problem := _mismatch(state, fresh):
@@ -113,7 +110,7 @@ def _fresh_state(model: Any, state: Any) -> Any:
 def _mismatch(state: Any, fresh: Any) -> str | None:
     if fresh is None:
         return None
-    if jax.tree.structure(state) != jax.tree.structure(fresh):
+    if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1:
         return "it is that of another algorithm, learner or optimiser"
     found, expected = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (state, fresh))
     if list(map(len, found)) != list(map(len, expected)):  # it is batched

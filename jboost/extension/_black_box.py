@@ -29,7 +29,7 @@ def solve_black_box(problem: Problem, limits: Limits) -> Solution:
     u = implicit(lambda u: model_at_prox(u)[1], bundle.slope.reshape(fixed.x.shape))
     gradient = u + problem.pull(u)
     value = problem.objective(gradient, problem.distance(u), height=model_at_prox(u)[0])
-    return Solution(value, gradient, found.residual, found.count)
+    return Solution(value, gradient, found.residual, found.steps)
 
 
 class _Descent(NamedTuple):
@@ -61,8 +61,8 @@ def _descend(problem: Problem, limits: Limits) -> Iterate:
         safe = done | (seen <= curvature + 0.5 / delta)
         momentum = 1 - 2 / (1 + jnp.sqrt(1 + delta * curvature))
         ahead = gradient + momentum * (gradient - last.current)
-        taken = Iterate(gradient, ahead, last.streak, residual, done, last.count + 1)
-        refused = last._replace(ahead=last.current, count=last.count + 1)
+        taken = Iterate(gradient, ahead, last.streak, residual, done, last.steps + 1)
+        refused = last._replace(ahead=last.current, steps=last.steps + 1)
         raised = jnp.fmin(2 * seen, 10 * (curvature + 1 / delta))
         return _Descent(
             _select(safe, taken, refused), jnp.where(safe, jnp.fmax(seen, 0.9 * curvature), raised)
@@ -96,7 +96,7 @@ def _cut_planes(problem: Problem, descent: Iterate, limits: Limits) -> tuple[Bun
 
         move = bundle.level & (model_done | (model_error <= 0.1 * moved.residual))
         at = _select(move, moved, last)._replace(
-            residual=model_error + moved.residual, done=done, count=moved.count
+            residual=model_error + moved.residual, done=done, steps=moved.steps
         )
         improved = bundle.improved(problem, at.ahead, plane, add=bundle.level & ~move)
         return _select(done, bundle, improved), at

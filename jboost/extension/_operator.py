@@ -68,7 +68,7 @@ class Extension(Struct):
                 return _problem.solve_on_interval(problem)
             return _splitting.solve_with_prox(problem, limits)
         if loss._curvature is not None:
-            return _splitting.solve_smooth(problem, limits)
+            return _splitting.solve_smooth(problem, loss._curvature, limits)
         return _black_box.solve_black_box(problem, limits)
 
 

@@ -26,7 +26,7 @@ class Iterate(NamedTuple):
     streak: jax.Array  # steps since momentum last overshot
     residual: jax.Array
     done: jax.Array
-    count: jax.Array
+    steps: jax.Array
 
     @classmethod
     def start(cls, at: jax.Array) -> "Iterate":
@@ -34,22 +34,22 @@ class Iterate(NamedTuple):
         return cls(at, at, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0))
 
     def unfinished(self, limits: Limits) -> jax.Array:
-        return ~self.done & (self.count < limits.iterations)
+        return ~self.done & (self.steps < limits.iterations)
 
     def accelerated(self, new: jax.Array) -> "Iterate":
         """Moves to `new`, the image of `ahead`, with momentum that restarts when it overshoots."""
         streak = jnp.where(dot(new - self.ahead, new - self.current) < 0, 0, self.streak + 1)
         # Momentum would only slow the first steps, which are all that a small δ needs.
         ahead = new + jnp.maximum(streak - 3, 0) / (streak + 1) * (new - self.current)
-        return Iterate(new, ahead, streak, _length(new - self.ahead), self.done, self.count + 1)
+        return Iterate(new, ahead, streak, _length(new - self.ahead), self.done, self.steps + 1)
 
 
-def solve_smooth(problem: Problem, limits: Limits) -> Solution:
+def solve_smooth(problem: Problem, curvature: float, limits: Limits) -> Solution:
     """Accelerated proximal gradient descent, for a loss of known curvature L.
 
     A step shrinks the error by at least δL/(1 + δL), which also bounds the error that is left.
     """
-    fixed, curvature = jax.lax.stop_gradient(problem), problem.loss._curvature
+    fixed = jax.lax.stop_gradient(problem)
     stiffness = fixed.delta * curvature
     momentum = 1 - 2 / (1 + jnp.sqrt(1 + stiffness))
 
@@ -59,11 +59,11 @@ def solve_smooth(problem: Problem, limits: Limits) -> Solution:
         # These losses have gradients of order 1, so the tolerance needs no scale.
         done = ~(stiffness * change > limits.tolerance) | (change <= rounding(fixed, gradient))
         ahead = gradient + momentum * (gradient - last.current)
-        return Iterate(gradient, ahead, last.streak, stiffness * change, done, last.count + 1)
+        return Iterate(gradient, ahead, last.streak, stiffness * change, done, last.steps + 1)
 
     found = _iterate(step, jnp.zeros_like(fixed.x), limits)
     gradient = implicit(lambda s: problem.descend(s, curvature), found.current)
-    return Solution(problem.smooth_value(gradient), gradient, found.residual, found.count)
+    return Solution(problem.smooth_value(gradient), gradient, found.residual, found.steps)
 
 
 def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
@@ -83,7 +83,7 @@ def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
     gradient = u + problem.pull(u)
     height = problem.loss._height(problem.point(gradient), problem.target, u)
     value = problem.objective(gradient, problem.distance(u), height)
-    return Solution(value, gradient, found.residual, found.count)
+    return Solution(value, gradient, found.residual, found.steps)
 
 
 def _iterate(step: Callable[[Iterate], Iterate], start: jax.Array, limits: Limits) -> Iterate:

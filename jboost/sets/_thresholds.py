@@ -35,7 +35,7 @@ def _share_out(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Arr
 def _share_out_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """Entries strictly between the bounds move with x, and share what keeps the sum right."""
     shares, cap, (x_dot, total_dot, cap_dot) = _share_out(*primals), primals[2], tangents
-    free, pegged_dot = shares > 0, 0
+    free, pegged_dot = shares > 0, jnp.zeros_like(shares)
     if cap is not None:
         free, pegged_dot = free & (shares < cap), jnp.where(shares < cap, 0, cap_dot)
     moved = jnp.where(free, x_dot, pegged_dot)

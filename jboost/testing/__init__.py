@@ -1,4 +1,4 @@
-"""Checks to run on your own set, loss or learner. Each raises `CheckError`, saying what is broken."""
+"""Checks to run on your own set, loss or learner. A failure says what is broken."""
 
 from jboost.testing._learners import check_learner
 from jboost.testing._losses import check_loss

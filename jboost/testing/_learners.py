@@ -111,7 +111,7 @@ def _scenes(
 def _check_same_layout(report: Report, before: Any, after: Any) -> None:
     structures = jax.tree.structure(before), jax.tree.structure(after)
     report.require(
-        structures[0] == structures[1],
+        len(set(structures)) == 1,
         f"update must return a state like init's, {structures[0]}, got {structures[1]}",
     )
     for (path, old), new in zip(
