@@ -66,8 +66,8 @@ class Damper(NamedTuple):
         damper = self._observe(values, live)
         weight, size, bend, travel = damper.means
 
-        reach = _LONE_REACH if mixer.num_learners == 1 else _REACH
-        reach *= jnp.clip(damper.rounds / _WARM_UP, 0.1, 1) ** 2  # until there is a bend to measure
+        warmth = jnp.clip(damper.rounds / _WARM_UP, 0.1, 1) ** 2  # until there is a bend to measure
+        reach = warmth * (_LONE_REACH if mixer.num_learners == 1 else _REACH)
         stiffness = jnp.maximum(size / reach, divide(bend, travel + 1e-12))
         scale = divide(clip * width * live, stiffness)
         own_moves = mixer.etas[None, :, None] * (offsets * (1 / mixer.gamma) - points)

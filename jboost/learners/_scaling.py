@@ -32,7 +32,7 @@ class Scaler(NamedTuple):
     """
 
     recent: jax.Array  # (2, features): the last two values that were not missing
-    count: jax.Array  # (features,) of values, up to _MEMORY
+    count: jax.Array  # type: ignore[assignment]  # (features,) of values, up to _MEMORY
     mean: jax.Array  # (features,)
     spread: jax.Array  # (features,) mean absolute deviation
 
