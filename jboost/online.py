@@ -39,7 +39,7 @@ class OnlineBooster(Struct):
 
     Each round, with μ the centre of the set K and f̂ the extension of the round's loss:
 
-        x⁰ = μ, or for `AdaptiveTrees` the best constant action so far
+        x⁰ = μ, or for `AdaptiveTrees` the level that its leaves add to
         xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ(context) − μ)/γ)    for i = 1 … N
         play the projection of x^N onto K
         pass the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x to Wⁱ            for i = 1 … N

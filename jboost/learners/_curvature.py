@@ -1,14 +1,17 @@
 """Turns gradients of any scale into residuals, which have the units of an action."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from jboost._mixing import Mixer
+from jboost.learners._rows import half_width
 from jboost.learners._scaling import divide
 
 MEMORY = 500.0  # rounds
-_PAIRS = 32  # of neighbouring copies that measure the curvature; later ones hardly differ
+_FLAT_CAUTION = 7.0
+_PAIRS = 32  # of copies, spread along the stack, that measure the curvature
 
 
 def blend(mean: jax.Array, value: jax.Array, rounds: jax.Array) -> jax.Array:
@@ -19,16 +22,18 @@ def blend(mean: jax.Array, value: jax.Array, rounds: jax.Array) -> jax.Array:
 class Curvature(NamedTuple):
     """Neighbouring copies get the gradient of one loss at two points, which is a secant of it."""
 
-    secant: jax.Array
+    secant: jax.Array  # the mean
+    scatter: jax.Array  # the mean distance of a round's secant from it
     secants_seen: jax.Array
     largest_gradient: jax.Array
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+        return cls(*(jnp.zeros(()) for _ in cls._fields))
 
     def observe(self, gradients: jax.Array, points: jax.Array) -> "Curvature":
-        gradients, points = gradients[: _PAIRS + 1], points[: _PAIRS + 1]
+        stride = max(len(points) // _PAIRS, 1)
+        gradients, points = gradients[stride - 1 :: stride], points[stride - 1 :: stride]
         largest = jnp.maximum(jnp.max(jnp.abs(gradients)), self.largest_gradient * (1 - 1e-4))
         # A coordinate with no gradient, such as an arm that was not played, says nothing.
         moves = jnp.diff(points, axis=0) * ((gradients[1:] != 0) | (gradients[:-1] != 0))
@@ -36,15 +41,25 @@ class Curvature(NamedTuple):
         secant = divide(jnp.sum(jnp.diff(gradients, axis=0) * moves), travel)
         measured = (travel > 0) & jnp.isfinite(secant)
         seen = jnp.minimum(self.secants_seen + measured, MEMORY)
-        return Curvature(
-            jnp.where(measured, blend(self.secant, secant, seen), self.secant), seen, largest
+        secant = jnp.where(measured, secant, self.secant)
+        mean = blend(self.secant, secant, seen)
+        scatter = jnp.where(
+            measured, blend(self.scatter, jnp.abs(secant - mean), seen), self.scatter
         )
+        return Curvature(mean, scatter, seen, largest)
 
-    def inverse(self, width: jax.Array, alone: bool) -> tuple[jax.Array, jax.Array]:
-        """The residual per unit of gradient, and whether that is more than a first probe."""
-        flattest = divide(self.largest_gradient, width)  # a step then crosses the whole set
-        if alone:
+    def inverse(self, mixer: Mixer, caution: Any = 2.0) -> tuple[jax.Array, jax.Array]:
+        """The residual per unit of gradient, and whether that is more than a first probe.
+
+        A kinked loss has scattered secants. Steps by their mean alone would feed their own noise,
+        so `caution` times the scatter is added.
+        """
+        # With this curvature the largest gradient would step across the whole set.
+        flattest = divide(self.largest_gradient, 2 * half_width(mixer.decision_set))
+        if mixer.num_learners == 1:  # there is no secant
             return divide(jnp.asarray(0.4), flattest), flattest > 0
+        measured = self.secant + caution * self.scatter
+        least = flattest * (1 + _FLAT_CAUTION * (1 - divide(self.secant, measured)))
         known = self.secants_seen > 0
-        curvature = jnp.where(known, jnp.maximum(self.secant, flattest), 1e3 * flattest)
+        curvature = jnp.where(known, jnp.maximum(measured, least), 1e3 * flattest)
         return divide(jnp.ones(()), curvature), known

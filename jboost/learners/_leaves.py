@@ -46,11 +46,14 @@ class Leaves(NamedTuple):
 
 def slots(passed: jax.Array) -> jax.Array:
     """Each tree's row of the tables, from the (depth, trees) outcomes of its tests."""
-    depth, trees = passed.shape
+    depth = len(passed)
     # XLA would recompute shifts and ors in each of their users, but computes a product once.
     places = jnp.array([1 << place for place in reversed(range(depth))], float)
-    leaves = jnp.matmul(places, passed.astype(float), precision="highest")
-    return (jnp.arange(trees, dtype=jnp.int32) << depth) + leaves.astype(jnp.int32)
+    return slots_of(jnp.matmul(places, passed.astype(float), precision="highest"), depth)
+
+
+def slots_of(leaves: jax.Array, depth: int) -> jax.Array:
+    return (jnp.arange(len(leaves), dtype=jnp.int32) << depth) + leaves.astype(jnp.int32)
 
 
 def pack(bits: jax.Array) -> jax.Array:

@@ -9,14 +9,11 @@ from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._struct import static
 from jboost._vectors import norm
-from jboost.learners import _leaves
 from jboost.learners._curvature import MEMORY, Curvature, blend
 from jboost.learners._leaves import Leaves
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
-from jboost.learners._rows import half_width
+from jboost.learners._ranks import RandomSplits, Ranks, TabulatedSplits, draw_splits
 from jboost.learners._scaling import divide
-
-_MARKS = 64
 
 
 class _Pace(NamedTuple):
@@ -28,11 +25,8 @@ class _Pace(NamedTuple):
 
 class _Shared(NamedTuple):
     pace: _Pace
-    marks: jax.Array  # (features, _MARKS), each feature's first distinct values
-    num_marks: jax.Array  # (features,)
-    # (depth, N), the faster order; small enough for every device to hold whole
-    features: jax.Array
-    cuts: jax.Array  # ranks in (0, 1)
+    ranks: Ranks
+    splits: RandomSplits | TabulatedSplits  # trees last, the faster order; whole on every device
 
 
 class RandomTrees(StackedLearner):
@@ -44,7 +38,7 @@ class RandomTrees(StackedLearner):
 
     Attributes:
         depth: Splits in a tree.
-        learning_rate: The share of a residual that a leaf's first step removes, roughly.
+        learning_rate: AdaGrad's step, in typical residuals.
 
     Example:
         >>> import jax, jboost
@@ -59,7 +53,7 @@ class RandomTrees(StackedLearner):
     """
 
     depth: int = static(default=6)
-    learning_rate: Any = 1.0
+    learning_rate: Any = 2.5
 
     def __post_init__(self) -> None:
         self._set(
@@ -68,26 +62,23 @@ class RandomTrees(StackedLearner):
         )
 
     def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        features, cuts = jax.random.uniform(key, (2, self.depth, mixer.num_learners))
         zero = jnp.zeros(())
         shared = _Shared(
             _Pace(zero, zero, zero, Curvature.empty()),
-            jnp.full((context.size, _MARKS), jnp.inf, float),
-            jnp.zeros(context.size, jnp.int32),
-            (features * context.size).astype(jnp.int32),
-            cuts,
+            Ranks.empty(context.size),
+            draw_splits(key, self.depth, mixer.num_learners, context.size),
         )
         size = mixer.decision_set.center.size
         return Stack(shared, Leaves.empty(mixer.num_learners, self.depth, size))
 
     def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
-        return _project(stack.copies.read(_slots(stack.shared, context))[0], mixer)
+        return _project(stack.copies.read(self._slots(stack.shared, context))[0], mixer)
 
     def _update_stack(
         self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         shared, leaves = stack
-        slots = _slots(shared, context)
+        slots = self._slots(shared, context)
         values, energies = leaves.read(slots)
         pace, residuals, weight, values = _residuals(shared.pace, values, feedback, mixer)
 
@@ -97,25 +88,11 @@ class RandomTrees(StackedLearner):
         energies += weight * sizes
         values += self.learning_rate * weight * residuals * jax.lax.rsqrt(energies + 1 + weight**2)
 
-        shared = _mark(shared._replace(pace=pace), context, feedback.weight > 0)
-        return Stack(shared, leaves.write(slots, values, energies))
+        ranks = shared.ranks.observe(context.ravel(), feedback.weight > 0)
+        return Stack(_Shared(pace, ranks, shared.splits), leaves.write(slots, values, energies))
 
-
-def _slots(shared: _Shared, context: jax.Array) -> jax.Array:
-    below = jnp.sum(shared.marks < context.reshape(-1, 1), axis=1, dtype=float)
-    ranks = (below + 0.5) / jnp.maximum(shared.num_marks, 1)
-    ranks = jnp.where(jnp.isfinite(context.ravel()), ranks, 0)
-    return _leaves.slots(_leaves.take(ranks, shared.features) > shared.cuts)
-
-
-def _mark(shared: _Shared, context: jax.Array, live: jax.Array) -> _Shared:
-    values = jax.lax.stop_gradient(context.reshape(-1, 1))
-    new = live & jnp.isfinite(values[:, 0]) & (shared.num_marks < _MARKS)
-    new &= ~jnp.any(shared.marks == values, axis=1)
-    place = new[:, None] & (jnp.arange(_MARKS)[None] == shared.num_marks[:, None])
-    return shared._replace(
-        marks=jnp.where(place, values, shared.marks), num_marks=shared.num_marks + new
-    )
+    def _slots(self, shared: _Shared, context: jax.Array) -> jax.Array:
+        return shared.splits.slots(shared.ranks.bins(context.ravel()), self.depth)
 
 
 def _project(values: jax.Array, mixer: Mixer) -> jax.Array:
@@ -133,7 +110,7 @@ def _residuals(
     gradients, points = (field.reshape(values.shape) for field in feedback[:2])
     projected = (_project(values, mixer) - center[None]).reshape(values.shape) * (1 / mixer.gamma)
     curvature = pace.curvature.observe(gradients, points)
-    reach, _ = curvature.inverse(2 * half_width(mixer.decision_set), mixer.num_learners == 1)
+    reach, _ = curvature.inverse(mixer)
     # A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
     moves = mixer.etas[:, None] * (projected - (points - center.reshape(1, -1)))
     residuals = -reach * gradients - jnp.where(gradients != 0, moves, 0)

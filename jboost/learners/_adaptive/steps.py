@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jboost.learners._curvature import MEMORY, blend
 from jboost.learners._scaling import divide
 
-_FIRST_RATE = 14.0
 _RATE_SPEED = 0.01
 _RATE_PULL = 0.02
 
 
 class Rate(NamedTuple):
-    """The leaves' common rate. It is right when a leaf's residuals are uncorrelated in time."""
+    """A factor on all leaves' steps. It is right when a leaf's residuals are uncorrelated in time."""
 
     log_factor: jax.Array
     typical_agreement: jax.Array
@@ -25,8 +24,8 @@ class Rate(NamedTuple):
         return cls(jnp.zeros(()), jnp.zeros(()))
 
     @property
-    def value(self) -> jax.Array:
-        return _FIRST_RATE * jnp.exp(self.log_factor)
+    def factor(self) -> jax.Array:
+        return jnp.exp(self.log_factor)
 
     def observe(self, agreement: jax.Array, rounds: jax.Array) -> "Rate":
         """Rises if this residual agrees with the last steps of its leaves, and falls if not."""

@@ -11,16 +11,16 @@ from jboost._struct import static
 from jboost.learners import _leaves
 from jboost.learners._adaptive.splits import Splits, Window, choose, inherit, with_signs
 from jboost.learners._adaptive.steps import Echo, Rate
-from jboost.learners._curvature import Curvature, blend
+from jboost.learners._curvature import MEMORY, Curvature, blend
 from jboost.learners._leaves import Leaves
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
-from jboost.learners._rows import half_width
 from jboost.learners._scaling import divide
 
 _GROUPS = 64  # the trees are renewed one group at a time
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
 _MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
 _WATCHED = 32  # copies whose last steps set the rate
+_RATE = 14.0
 _PRIOR_ROWS = 2.0
 _DAMPING = 3.0
 
@@ -30,7 +30,7 @@ class _Pace(NamedTuple):
 
     rounds: jax.Array
     usual_weight: jax.Array
-    level: jax.Array  # (action size,) the best constant action
+    level: jax.Array  # (action size,) what all leaves add to
     level_rows: jax.Array
     curvature: Curvature
     rate: Rate
@@ -67,7 +67,7 @@ class AdaptiveTrees(StackedLearner):
         window: How many recent rows choose the splits.
         candidates: How many random splits compete for each level.
         max_step: The largest share of a row's residual that one round may remove.
-        prior: An action to use as the level, in place of the best constant so far. A bandit can
+        prior: An action to use as the level, which is otherwise learnt. A bandit can
             put its lowest cost here, so that untried arms look good.
 
     Example:
@@ -174,7 +174,7 @@ class AdaptiveTrees(StackedLearner):
 
         # 1. Residuals at xⁱ. A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
         curvature = pace.curvature.observe(gradients, points)
-        reach, known = curvature.inverse(2 * half_width(mixer.decision_set), alone=count == 1)
+        reach, known = curvature.inverse(mixer, caution=2 * jnp.minimum(1 / pace.rate.factor, 1))
         mixes = points
         if stale:
             mixes = mixer.mix(self._start(stack, mixer), actions.reshape(feedback.points.shape))[0]
@@ -184,14 +184,14 @@ class AdaptiveTrees(StackedLearner):
         residuals = -reach * gradients - informed * moves
 
         # The level is a running mean, and the leaves learn what its move leaves over.
-        level_rows = jnp.minimum(pace.level_rows + known * weight, _MAX_AGE)
-        level_move = -reach * gradients[0] + informed[0] * pace.echo.value
-        level_move *= divide(known * weight * (self.prior is None), level_rows)
+        level_rows = jnp.minimum(pace.level_rows + known * weight, MEMORY)
+        share = divide(known * weight * (self.prior is None), jnp.maximum(level_rows, weight))
+        level_move = share * residuals[-1]
         residuals -= informed * level_move[None]
 
         # 2. Together the steps remove less than `max_step` of the residual.
         counts += weight
-        steps = weight * pace.rate.value / (counts + _PRIOR_ROWS)
+        steps = weight * _RATE * pace.rate.factor / (counts + _PRIOR_ROWS)
         steps /= 1 + jnp.mean(steps) / self.max_step
         steps = steps / (1 + _DAMPING * etas * steps) * residuals
         table = table.write(slots, values + live * clipped + steps, counts)
