@@ -1,10 +1,11 @@
 """Learning from the cost of the action played and nothing else."""
 
 from jboost.bandit._booster import BanditBooster
-from jboost.bandit._contextual import ContextualBandit, ContextualState, WarmStartInfo
+from jboost.bandit._contextual import ContextualBandit, WarmStartInfo
 from jboost.bandit._decision import BanditInfo, Decision
 from jboost.bandit._evaluation import Estimate, Evaluation, evaluate
 from jboost.bandit._exploration import EpsilonGreedy, Exploration, InverseGap, PaperScheme
+from jboost.bandit._models import ContextualState
 
 __all__ = [
     "BanditBooster",

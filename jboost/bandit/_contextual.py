@@ -4,27 +4,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct, static
 from jboost.bandit import _decision, _log
+from jboost.bandit._baseline import Baseline
+from jboost.bandit._booster import BanditBooster
 from jboost.bandit._decision import NO_ARM, BanditInfo, Decision
 from jboost.bandit._evaluation import Evaluation, evaluate
 from jboost.bandit._exploration import PaperScheme, check_exploration
-from jboost.bandit._models import CostModel, PaperModel
-from jboost.learners import WeakLearner
-from jboost.online import OnlineState
-from jboost.sets import Simplex
+from jboost.bandit._losses import PlayedSquared
+from jboost.bandit._models import ContextualState, CostModel, Outcome, PaperModel
+from jboost.learners import AdaptiveTrees, WeakLearner
+from jboost.losses import Linear
+from jboost.online import OnlineBooster
+from jboost.sets import Box, Simplex
 
-_MAX_ROUNDS = 2.0**24  # float32 counts no further
-
-
-class ContextualState(Struct):
-    """All that a `ContextualBandit` has learnt. Its fields are not part of the interface."""
-
-    booster: OnlineState
-    rounds: jax.Array
-    context_shape: tuple[int, ...] = static()
+_empty_baseline = jax.jit(Baseline.empty, static_argnums=(0, 1))
 
 
 class WarmStartInfo(NamedTuple):
@@ -52,6 +49,8 @@ class ContextualBandit(Struct):
             that expect the lowest cost of an arm until they have tried it in similar contexts.
         num_learners: N, as for `OnlineBooster`.
         gamma: The edge γ, as for `OnlineBooster`.
+        baseline: Whether to shrink the booster's estimates towards a linear model and the arms'
+            means, as far as the costs show to be right. Without it, noisy costs are overfitted.
 
     Example:
         >>> import jax, jboost
@@ -70,10 +69,13 @@ class ContextualBandit(Struct):
     learner: WeakLearner | None = None
     num_learners: int = static(default=256)
     gamma: Any = 0.1
+    baseline: bool = static(default=True)
 
     def __post_init__(self) -> None:
         if self.learner is not None:
             _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        if not isinstance(self.baseline, bool):
+            raise TypeError(f"baseline must be True or False, got {self.baseline!r}")
         self._set(
             num_arms=_checks.integer("num_arms", self.num_arms),
             exploration=check_exploration(self.exploration),
@@ -89,8 +91,11 @@ class ContextualBandit(Struct):
 
     def init(self, key: jax.Array, context: Any) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
-        booster = self._model.booster.init(key, context)
-        return ContextualState(booster, jnp.zeros(()), booster.context_shape)
+        model = self._model
+        booster, baseline = model.booster.init(key, context), None
+        if self.baseline and isinstance(model, CostModel):
+            baseline = _empty_baseline(self.num_arms, int(np.prod(booster.context_shape)))
+        return ContextualState(booster, baseline, jnp.zeros(()), booster.context_shape)
 
     def predict(self, state: ContextualState, context: Any) -> jax.Array:
         """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
@@ -172,13 +177,19 @@ class ContextualBandit(Struct):
 
     @property
     def _model(self) -> CostModel | PaperModel:
-        kind = PaperModel if isinstance(self.exploration, PaperScheme) else CostModel
-        return kind(self.exploration, self.num_arms, self.learner, self.num_learners, self.gamma)
+        size = self.num_learners, self.gamma
+        if isinstance(self.exploration, PaperScheme):
+            learner = AdaptiveTrees() if self.learner is None else self.learner
+            booster = OnlineBooster(self.decision_set, Linear(), learner, *size)
+            return PaperModel(BanditBooster(booster, self.exploration.explore))
+        learner = AdaptiveTrees(max_step=0.5, prior=0.0) if self.learner is None else self.learner
+        costs = Box(np.zeros(self.num_arms), 1.0)
+        return CostModel(OnlineBooster(costs, PlayedSquared(), learner, *size), self.exploration)
 
     @jax.jit
     def _estimates(self, state: ContextualState, context: jax.Array) -> Any:
         estimates, (lowest, highest) = (
-            self._model.estimates(state.booster, context),
+            self._model.estimates(state, context),
             self.cost_range,
         )
         return None if estimates is None else lowest + (highest - lowest) * estimates
@@ -189,7 +200,7 @@ class ContextualBandit(Struct):
     ) -> Decision:
         allowed = jnp.ones(self.num_arms, bool) if allowed is None else allowed
         possible = jnp.any(allowed)
-        decision = self._model.act(state.booster, state.rounds, key, context, allowed | ~possible)
+        decision = self._model.act(state, key, context, allowed | ~possible)
         arm = jnp.where(possible, decision.arm, NO_ARM)
         return Decision(arm, *(possible * field for field in decision[1:]))
 
@@ -205,13 +216,10 @@ class ContextualBandit(Struct):
         lowest, highest = self.cost_range
         valid = _decision.is_playable(decision) & (cost >= lowest) & (cost <= highest)
         unit_cost = (jnp.where(valid, cost, lowest) - lowest) / (highest - lowest)
-        booster, skipped = self._model.learn(
-            state.booster, context, decision, unit_cost, jnp.where(valid, weight, 0)
-        )
+        outcome = Outcome(context, decision, unit_cost, jnp.where(valid, weight, 0))
+        state, skipped = self._model.learn(state, outcome)
         skipped |= ~valid
-        rounds = jnp.minimum(state.rounds + (~skipped & (weight > 0)), _MAX_ROUNDS)
-        info = BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
-        return state.replace(booster=booster, rounds=rounds), info
+        return state, BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
 
     @jax.jit
     def _warm_start(

@@ -1,104 +1,105 @@
 """The two ways in which a contextual bandit can learn. Both see costs in [0, 1]."""
 
+from typing import NamedTuple, Self
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jboost._struct import Struct, static
 from jboost.bandit import _decision
+from jboost.bandit._baseline import Baseline
 from jboost.bandit._booster import BanditBooster
 from jboost.bandit._decision import Decision
-from jboost.bandit._exploration import Exploration, PaperScheme
-from jboost.bandit._losses import PlayedSquared
-from jboost.learners import AdaptiveTrees, WeakLearner
-from jboost.losses import Linear
+from jboost.bandit._exploration import Exploration
 from jboost.online import OnlineBooster, OnlineState
-from jboost.sets import Box, Simplex
+
+_MAX_ROUNDS = 2.0**24  # float32 counts no further
 
 
-class CostModel:
+class ContextualState(Struct):
+    """All that a `ContextualBandit` has learnt. Its fields are not part of the interface."""
+
+    booster: OnlineState
+    baseline: Baseline | None
+    rounds: jax.Array
+    context_shape: tuple[int, ...] = static()
+
+    def _after(self, booster: OnlineState, weight: jax.Array) -> Self:
+        rounds = jnp.minimum(self.rounds + (weight > 0), _MAX_ROUNDS)
+        return self.replace(booster=booster, rounds=rounds)
+
+
+class Outcome(NamedTuple):
+    """A round whose parts are known to be valid, unless its weight is 0."""
+
+    context: jax.Array
+    decision: Decision
+    cost: jax.Array
+    weight: jax.Array
+
+
+class CostModel(NamedTuple):
     """Algorithm 1 estimates each arm's cost, and a rule explores around the estimates."""
 
-    def __init__(
-        self,
-        rule: Exploration,
-        num_arms: int,
-        learner: WeakLearner | None,
-        num_learners: int,
-        gamma: float,
-    ) -> None:
-        if learner is None:
-            learner = AdaptiveTrees(prior=0.0, max_step=0.25)
-        costs = Box(np.zeros(num_arms), 1.0)
-        self.rule = rule
-        self.booster = OnlineBooster(costs, PlayedSquared(), learner, num_learners, gamma)
+    booster: OnlineBooster
+    rule: Exploration
 
-    def estimates(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        return self.booster._predict(state, context)
+    def estimates(self, state: ContextualState, context: jax.Array) -> jax.Array:
+        return self._estimates_and_doubts(state, context)[0]
 
     def act(
-        self,
-        state: OnlineState,
-        rounds: jax.Array,
-        key: jax.Array,
-        context: jax.Array,
-        allowed: jax.Array,
+        self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: jax.Array
     ) -> Decision:
-        chances = self.rule.probabilities(self.estimates(state, context), allowed, rounds)
+        estimates, doubts = self._estimates_and_doubts(state, context)
+        chances = self.rule.probabilities(estimates - doubts, allowed, state.rounds)
         chances = jnp.where(allowed, chances, 0)
         chances = jnp.minimum(chances / jnp.sum(chances), 1)
         arm = _decision.draw(key, chances)
         return Decision(arm, chances, jax.nn.one_hot(arm, len(allowed), dtype=float), jnp.zeros(()))
 
-    def learn(
-        self,
-        state: OnlineState,
-        context: jax.Array,
-        decision: Decision,
-        cost: jax.Array,
-        weight: jax.Array,
-    ) -> tuple[OnlineState, jax.Array]:
-        target = _decision.played_arm(decision), cost
-        state, info = self.booster._update(state, context, target, weight)
-        return state, info.skipped
+    def learn(self, state: ContextualState, outcome: Outcome) -> tuple[ContextualState, jax.Array]:
+        context, decision, cost, weight = outcome
+        played = _decision.played_arm(decision)
+        booster, info = self.booster._update(state.booster, context, (played, cost), weight)
+        weight = jnp.where(info.skipped, 0, weight)
+        if state.baseline is not None:
+            baseline = state.baseline.observe(
+                context, info.action, jnp.argmax(played), cost, weight
+            )
+            state = state.replace(baseline=baseline)
+        return state._after(booster, weight), info.skipped
+
+    def _estimates_and_doubts(
+        self, state: ContextualState, context: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        boosted = self.booster._predict(state.booster, context)
+        if state.baseline is None:
+            return boosted, jnp.zeros_like(boosted)
+        return state.baseline.blend(context, boosted)
 
 
-class PaperModel:
+class PaperModel(NamedTuple):
     """Algorithm 2 on the simplex."""
 
-    def __init__(
-        self,
-        scheme: PaperScheme,
-        num_arms: int,
-        learner: WeakLearner | None,
-        num_learners: int,
-        gamma: float,
-    ) -> None:
-        learner = AdaptiveTrees() if learner is None else learner
-        self.booster = OnlineBooster(Simplex(num_arms), Linear(), learner, num_learners, gamma)
-        self.bandit = BanditBooster(self.booster, scheme.explore)
+    bandit: BanditBooster
 
-    def estimates(self, state: OnlineState, context: jax.Array) -> None:
+    @property
+    def booster(self) -> OnlineBooster:
+        return self.bandit.booster
+
+    def estimates(self, state: ContextualState, context: jax.Array) -> None:
         return None
 
     def act(
-        self,
-        state: OnlineState,
-        rounds: jax.Array,
-        key: jax.Array,
-        context: jax.Array,
-        allowed: jax.Array,
+        self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: jax.Array
     ) -> Decision:
-        return self.bandit._act(state, key, context, allowed)
+        return self.bandit._act(state.booster, key, context, allowed)
 
-    def learn(
-        self,
-        state: OnlineState,
-        context: jax.Array,
-        decision: Decision,
-        cost: jax.Array,
-        weight: jax.Array,
-    ) -> tuple[OnlineState, jax.Array]:
+    def learn(self, state: ContextualState, outcome: Outcome) -> tuple[ContextualState, jax.Array]:
+        context, decision, cost, weight = outcome
         estimate, allowed = self.bandit.estimate_loss(decision, cost), decision.probabilities > 0
         # Left at 0, an arm would look cheap for being masked. It gets the others' mean instead.
         mean = jnp.sum(estimate) / jnp.maximum(jnp.sum(allowed, dtype=float), 1)
-        return self.bandit._learn(state, context, jnp.where(allowed, estimate, mean), weight)
+        estimate = jnp.where(allowed, estimate, mean)
+        booster, skipped = self.bandit._learn(state.booster, context, estimate, weight)
+        return state._after(booster, jnp.where(skipped, 0, weight)), skipped
