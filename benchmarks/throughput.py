@@ -116,6 +116,7 @@ def plot(records: list[dict], sweep: dict[str, list[int]]) -> Figure:
         column[-1].xaxis.set_minor_locator(NullLocator())
     for panel, (key, title) in zip(panels[:, 0], MEASURES.items(), strict=True):
         panel.set(ylabel=title, yscale="linear" if key == "compile_seconds" else "log")
+    panels[list(MEASURES).index("compile_seconds"), 0].set_ylim(bottom=0)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 

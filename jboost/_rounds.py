@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
+from jboost import _checks, _memory
+
+_SMALL_STATE_BYTES = 2**18
 
 
 class Trace(NamedTuple):
@@ -96,6 +98,15 @@ def play_batch(algorithm: Any, state: Any, rows: Row) -> tuple[Any, Any]:
         )
     state, info = algorithm.update_batch(state, rows.context, rows.target, rows.weight)
     return state, Trace(info.action, info.loss, info.skipped)
+
+
+def replay_if_small(play_round: Any, state: Any) -> Any:
+    """Has a gradient save each round's state, if small, in place of its many intermediate values.
+
+    Playing the round again is then quicker than storing them, and takes less memory.
+    """
+    is_small = _memory.size_in_bytes(state) <= _SMALL_STATE_BYTES
+    return jax.checkpoint(play_round, prevent_cse=False) if is_small else play_round
 
 
 def flatten_rounds(tree: Any, num_axes: int, count: int) -> Any:

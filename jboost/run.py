@@ -196,6 +196,7 @@ def _scan(
     blocks = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), rows)
 
     play = functools.partial(_rounds.play_batch if batch_size > 1 else _rounds.play, algorithm)
+    play = _rounds.replay_if_small(play, state)
     play_block = jax.checkpoint(functools.partial(jax.lax.scan, play), prevent_cse=False)
     state, trace = jax.lax.scan(play_block, state, blocks)
     return state, _rounds.flatten_rounds(trace, len(shape), count)

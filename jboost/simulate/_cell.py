@@ -84,8 +84,11 @@ class Cell(Struct):
             return carry, entry if self.keep_trace else None
 
         def play_window(carry: Any, _: None) -> tuple[Any, Any]:
-            length = self.window // self.batch_size
-            (*rest, tally), entries = jax.lax.scan(play_round, carry, length=length)
+            play, length = (
+                _rounds.replay_if_small(play_round, carry),
+                self.window // self.batch_size,
+            )
+            (*rest, tally), entries = jax.lax.scan(play, carry, length=length)
             return (*rest, tally._replace(losses=zeros, correction=zeros)), (tally.losses, entries)
 
         zeros = jnp.zeros(1 + len(self.comparators))
