@@ -1,0 +1,79 @@
+site_name: jboost
+site_description: Boosting for online convex optimisation in JAX
+strict: true
+
+nav:
+  - Overview: index.md
+  - Choosing: choosing.md
+  - Limits: limits.md
+  - Guide:
+      - Sets and losses: sets-and-losses.md
+      - Weak learners: learners.md
+      - Bandits: bandits.md
+      - Batch boosting: batch.md
+      - Your own parts: own-parts.md
+      - Checkpoints: checkpoints.md
+      - scikit-learn: estimators.md
+      - River: river.md
+  - At scale:
+      - Runs and simulations: simulation.md
+      - Gradients: gradients.md
+      - GPUs and several devices: devices.md
+  - Results:
+      - Accuracy: accuracy.md
+      - Speed: speed.md
+      - Evidence: evidence.md
+      - The paper and the code: paper.md
+  - API:
+      - Boosters: api/boosters.md
+      - Bandits: api/bandits.md
+      - Sets and losses: api/geometry.md
+      - Learners and optimisers: api/learners.md
+      - Runs and checkpoints: api/drivers.md
+      - Estimators: api/estimators.md
+      - Your own parts: api/own-parts.md
+
+# The tables in results/ are included in pages, and are not pages themselves.
+exclude_docs: |
+  results/*.md
+  api/*.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - admonition
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            extensions: [docs/api/docstrings.py]
+            filters: ["!^_", "^__call__$", "!^replace$"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
