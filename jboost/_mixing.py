@@ -86,7 +86,7 @@ def _sums_before(rows: jax.Array) -> jax.Array:
     """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
     count, width = rows.shape
     # A block size that divides the count saves a pad, which is slow too.
-    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 28)))
+    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
     blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
     sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
     if count > size:

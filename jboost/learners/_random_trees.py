@@ -4,27 +4,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._struct import static
-from jboost._vectors import norm
-from jboost.learners._curvature import MEMORY, Curvature, blend
 from jboost.learners._leaves import Leaves
-from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
+from jboost.learners._protocol import Feedback, Stack, StackedLearner
 from jboost.learners._ranks import RandomSplits, Ranks, TabulatedSplits, draw_splits
+from jboost.learners._rows import half_width
 from jboost.learners._scaling import divide
 
-
-class _Pace(NamedTuple):
-    rounds: jax.Array
-    usual_weight: jax.Array
-    usual_residual: jax.Array
-    curvature: Curvature
+_DECAY = 1 - 1 / 500
 
 
 class _Shared(NamedTuple):
-    pace: _Pace
+    sums: jax.Array  # (5,), see `_scales`
     ranks: Ranks
     splits: RandomSplits | TabulatedSplits  # trees last, the faster order; whole on every device
 
@@ -32,7 +27,7 @@ class _Shared(NamedTuple):
 class RandomTrees(StackedLearner):
     """The simplest and fastest tree learner: splits are random and never change.
 
-    A split compares one feature's rank among its first 64 distinct values with a random cut, and a
+    A split compares one feature's rank among its first 32 distinct values with a random cut, and a
     missing value has the lowest rank. A leaf takes projected AdaGrad steps on the gradient divided
     by the loss's curvature, so the scales of the features and of the loss do not matter.
 
@@ -62,9 +57,8 @@ class RandomTrees(StackedLearner):
         )
 
     def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        zero = jnp.zeros(())
         shared = _Shared(
-            _Pace(zero, zero, zero, Curvature.empty()),
+            jnp.zeros(5),
             Ranks.empty(context.size),
             draw_splits(key, self.depth, mixer.num_learners, context.size),
         )
@@ -80,16 +74,22 @@ class RandomTrees(StackedLearner):
         shared, leaves = stack
         slots = self._slots(shared, context)
         values, energies = leaves.read(slots)
-        pace, residuals, weight, values = _residuals(shared.pace, values, feedback, mixer)
-
-        sizes = jnp.sum(
-            (residuals * divide(jnp.ones(()), pace.usual_residual)) ** 2, 1, keepdims=True
+        center, live = mixer.decision_set.center.reshape(1, -1), feedback.weight > 0
+        gradients, points = (field.reshape(values.shape) for field in feedback[:2])
+        sums, (reach, per_gradient, weight) = _scales(
+            shared.sums, gradients, points, feedback.weight, mixer
         )
-        energies += weight * sizes
-        values += self.learning_rate * weight * residuals * jax.lax.rsqrt(energies + 1 + weight**2)
 
-        ranks = shared.ranks.observe(context.ravel(), feedback.weight > 0)
-        return Stack(_Shared(pace, ranks, shared.splits), leaves.write(slots, values, energies))
+        projected = (_project(values, mixer).reshape(values.shape) - center) * (1 / mixer.gamma)
+        # A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
+        moves = mixer.etas[:, None] * (projected - (points - center))
+        residuals = -reach * gradients - jnp.where(gradients != 0, moves, 0)
+        energies += weight * jnp.sum((gradients * per_gradient) ** 2, axis=1, keepdims=True)
+        steps = self.learning_rate * weight * jax.lax.rsqrt(energies + 1 + weight**2)
+        values = jnp.where(live, projected + steps * residuals, values)
+
+        shared = _Shared(sums, shared.ranks.observe(context.ravel(), live), shared.splits)
+        return Stack(shared, leaves.write(slots, values, energies))
 
     def _slots(self, shared: _Shared, context: jax.Array) -> jax.Array:
         return shared.splits.slots(shared.ranks.bins(context.ravel()), self.depth)
@@ -102,26 +102,22 @@ def _project(values: jax.Array, mixer: Mixer) -> jax.Array:
     return jax.vmap(mixer.decision_set.project)(wanted)
 
 
-def _residuals(
-    pace: _Pace, values: jax.Array, feedback: Feedback, mixer: Mixer
-) -> tuple[_Pace, jax.Array, jax.Array, jax.Array]:
-    """The new pace, the residuals at x¹ … x^N, the row's relative weight, and projected values."""
-    center, live = mixer.decision_set.center, feedback.weight > 0
-    gradients, points = (field.reshape(values.shape) for field in feedback[:2])
-    projected = (_project(values, mixer) - center[None]).reshape(values.shape) * (1 / mixer.gamma)
-    curvature = pace.curvature.observe(gradients, points)
-    reach, _ = curvature.inverse(mixer)
-    # A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
-    moves = mixer.etas[:, None] * (projected - (points - center.reshape(1, -1)))
-    residuals = -reach * gradients - jnp.where(gradients != 0, moves, 0)
+def _scales(
+    sums: jax.Array, gradients: jax.Array, points: jax.Array, weight: jax.Array, mixer: Mixer
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
+    """Updates the decayed sums. They are one vector, since each scalar would cost a kernel.
 
-    rounds = jnp.minimum(pace.rounds + 1, MEMORY)
-    usual_weight = blend(pace.usual_weight, feedback.weight, rounds)
-    usual_residual = blend(pace.usual_residual, reach * norm(gradients[-1]), rounds)
-    pace = select(live, _Pace(rounds, usual_weight, usual_residual, curvature), pace)
-    return (
-        pace,
-        residuals,
-        divide(feedback.weight, usual_weight),
-        jnp.where(live, projected, values),
-    )
+    Returns:
+        The sums; and 1/curvature by the secant between two copies, 1/(usual gradient), and the
+        row's weight over the usual weight.
+    """
+    early, last = len(points) // 8, gradients[-1]
+    move = jnp.where(last != 0, points[-1] - points[early], 0)
+    bend = jnp.sum((last - gradients[early]) * move)
+    row = jnp.stack([jnp.ones(()), weight, jnp.sum(jnp.abs(last)), bend, jnp.sum(move**2)])
+    sums = jnp.where(weight > 0, _DECAY * sums + row, sums)
+    per_weight, per_gradient, reach = divide(sums[np.array([0, 0, 4])], sums[1:4])
+    # Until the loss is seen to bend, a step is a small part of the set's width.
+    longest = half_width(mixer.decision_set) * per_gradient * jnp.where(sums[4] > 0, 0.5, 0.05)
+    reach = jnp.where(sums[3] > 0, jnp.minimum(reach, longest), longest)
+    return sums, (reach, per_gradient, weight * per_weight)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jboost.learners import _leaves
 
-_MARKS = 64
+_MARKS = 32
 _BINS = 32  # and bin 0, for a missing value
 _TABULATED_FEATURES = 32  # the table grows with the features, and so does the cost of reading it
 

@@ -1,1 +1,1 @@
-"""The default learner: `trees` holds the round, `splits` the renewal, `steps` the step sizes."""
+"""The default learner. Start at `trees`, which holds the round."""

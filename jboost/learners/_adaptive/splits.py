@@ -1,4 +1,4 @@
-"""Oblivious splits, and how a tree gets new ones from the recent rows."""
+"""Oblivious splits, and how new ones are chosen from the recent rows."""
 
 from typing import NamedTuple, Self
 
@@ -109,22 +109,6 @@ def choose(
     leaves, best = jax.lax.scan(jax.vmap(grow), root, (outcomes, tallies))
     splits = Splits(*(jnp.take_along_axis(field, best[..., None], 2)[..., 0] for field in drawn))
     return splits, leaves, _credit(merits, splits, jnp.sum(varies))
-
-
-def inherit(outputs: jax.Array, leaves: jax.Array, present: jax.Array, depth: int) -> jax.Array:
-    """A new tree's leaf values: the mean of the old tree's `outputs` on the rows in each leaf.
-
-    Each node counts its parent's value as one more row, which fills the leaves that have none.
-    """
-    rows = jnp.column_stack([outputs, jnp.ones(len(outputs))]) * present[:, None]
-    levels = [jax.ops.segment_sum(rows, leaves, 1 << depth)]
-    for _ in range(depth):
-        levels.append(levels[-1][0::2] + levels[-1][1::2])
-    root = levels.pop()
-    values = root[:, :-1] / jnp.maximum(root[:, -1:], 1)
-    for totals in reversed(levels):
-        values = (totals[:, :-1] + jnp.repeat(values, 2, axis=0)) / (totals[:, -1:] + 1)
-    return values
 
 
 def _spreads(columns: jax.Array, window: Window) -> tuple[jax.Array, jax.Array]:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost.learners._curvature import MEMORY, blend
+from jboost.learners._adaptive.curvature import MEMORY, blend
 from jboost.learners._scaling import divide
 
 _RATE_SPEED = 0.01
@@ -14,7 +14,7 @@ _RATE_PULL = 0.02
 
 
 class Rate(NamedTuple):
-    """A factor on all leaves' steps. It is right when a leaf's residuals are uncorrelated in time."""
+    """A factor on all steps. It is right when a leaf's residuals are uncorrelated in time."""
 
     log_factor: jax.Array
     typical_agreement: jax.Array

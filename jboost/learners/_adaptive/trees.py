@@ -9,20 +9,18 @@ from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._struct import static
 from jboost.learners import _leaves
-from jboost.learners._adaptive.splits import Splits, Window, choose, inherit, with_signs
+from jboost.learners._adaptive.curvature import MEMORY, Curvature, blend
+from jboost.learners._adaptive.renewal import Renewal
+from jboost.learners._adaptive.splits import Splits, Window, with_signs
 from jboost.learners._adaptive.steps import Echo, Rate
-from jboost.learners._curvature import MEMORY, Curvature, blend
 from jboost.learners._leaves import Leaves
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
 from jboost.learners._scaling import divide
 
-_GROUPS = 64  # the trees are renewed one group at a time
-_LIFETIME = 3.0  # a tree lives about this many times the stream's age
 _MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
 _WATCHED = 32  # copies whose last steps set the rate
-_RATE = 14.0
-_PRIOR_ROWS = 2.0
-_DAMPING = 3.0
+_RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
+_DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
 
 
 class _Pace(NamedTuple):
@@ -35,7 +33,6 @@ class _Pace(NamedTuple):
     curvature: Curvature
     rate: Rate
     echo: Echo
-    renewals_owed: jax.Array
 
 
 class _Shared(NamedTuple):
@@ -43,9 +40,7 @@ class _Shared(NamedTuple):
     splits: Splits  # (depth, N), the faster order; small enough for every device to hold whole
     window: Window
     last_steps: jax.Array  # (watched copies·leaves, action size)
-    merits: jax.Array  # (features,)
-    renewals: jax.Array
-    key: jax.Array
+    renewal: Renewal
 
 
 class AdaptiveTrees(StackedLearner):
@@ -56,7 +51,8 @@ class AdaptiveTrees(StackedLearner):
     1. The gradients of neighbouring copies give the loss's curvature β.
     2. Copy i moves its leaf towards the minimiser of gⁱ·x + (β/2)·‖x − xⁱ⁻¹‖², with a step
        that falls as 1/(the leaf's rows).
-    3. The steps grow if residuals in a leaf agree over time, as they do under drift.
+    3. The steps grow if residuals in a leaf agree over time, as they do under drift. If
+       consecutive residuals agree too, a share of the last one is added to the level.
     4. In round t about N/(3t) trees get new splits, each the best of some random ones by the
        gradients on the last rows. A new leaf starts from the old tree's mean output.
 
@@ -107,13 +103,11 @@ class AdaptiveTrees(StackedLearner):
         zero, size = jnp.zeros(()), center.size
         level = jnp.zeros(size) + center.ravel()
         shared = _Shared(
-            _Pace(zero, zero, level, zero, Curvature.empty(), Rate.empty(), Echo.empty(size), zero),
+            _Pace(zero, zero, level, zero, Curvature.empty(), Rate.empty(), Echo.empty(size)),
             Splits.empty((depth, count)),
             Window.empty(self.window, context.size, size),
             jnp.zeros((min(count, _WATCHED) << depth, size)),
-            jnp.ones(context.size),
-            jnp.uint32(0),
-            jax.random.bits(key, (2,), jnp.uint32),
+            Renewal.empty(key, context.size),
         )
         return Stack(shared, Leaves.empty(count, depth, size))
 
@@ -160,11 +154,11 @@ class AdaptiveTrees(StackedLearner):
         self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer, stale: bool
     ) -> Stack:
         """One row. Its feedback is `stale` if rows were learnt after the points were mixed."""
-        shared, table = stack
+        shared, leaves = stack
         pace, count, live = shared.pace, mixer.num_learners, feedback.weight > 0
         gradients, points = (field.reshape(count, -1) for field in feedback[:2])
         slots = _slots(stack, context)
-        values, counts = table.read(slots)
+        values, counts = leaves.read(slots)
         actions, clipped = self._actions(pace, values, mixer)
         etas = mixer.etas[:, None]
 
@@ -183,7 +177,7 @@ class AdaptiveTrees(StackedLearner):
         informed = gradients != 0
         residuals = -reach * gradients - informed * moves
 
-        # The level is a running mean, and the leaves learn what its move leaves over.
+        # The level takes out the mean residual, and the leaves learn what that leaves over.
         level_rows = jnp.minimum(pace.level_rows + known * weight, MEMORY)
         share = divide(known * weight * (self.prior is None), jnp.maximum(level_rows, weight))
         level_move = share * residuals[-1]
@@ -194,7 +188,7 @@ class AdaptiveTrees(StackedLearner):
         steps = weight * _RATE * pace.rate.factor / (counts + _PRIOR_ROWS)
         steps /= 1 + jnp.mean(steps) / self.max_step
         steps = steps / (1 + _DAMPING * etas * steps) * residuals
-        table = table.write(slots, values + live * clipped + steps, counts)
+        leaves = leaves.write(slots, values + live * clipped + steps, counts)
 
         # 3. The rate follows the agreement of this residual with the leaves' last steps.
         watched = min(count, _WATCHED)
@@ -203,65 +197,18 @@ class AdaptiveTrees(StackedLearner):
         rate = pace.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
         last_steps = jnp.where(live & informed[-watched:], steps[-watched:], last_steps)
 
-        # 4. Renewal.
-        owed = pace.renewals_owed + jnp.minimum(max(_groups(count), 32) / (_LIFETIME * rounds), 1)
-        due = live & (owed >= 1)
         echo = pace.echo.observe(residual * known, rounds)
-        level = pace.level + level_move
-        new = _Pace(rounds, usual_weight, level, level_rows, curvature, rate, echo, owed - due)
-        shared = shared._replace(
-            pace=select(live, new, pace),
-            window=shared.window.add(context.ravel(), residual, live),
-            last_steps=shared.last_steps.at[slots].set(last_steps),
+        new = _Pace(
+            rounds, usual_weight, pace.level + level_move, level_rows, curvature, rate, echo
         )
-        return self._renew(Stack(shared, table), due)
 
-    def _renew(self, stack: Stack, due: jax.Array) -> Stack:
-        """Gives the next group of trees new splits, if `due`."""
-        shared, table = stack
-        depth, count = shared.splits.cut.shape
-        groups = _groups(count)
-        # Every group spans the stack, as later copies weigh more in the mix.
-        group = jnp.arange(0, count, groups, jnp.int32) + (shared.renewals % groups).astype(
-            jnp.int32
+        # 4. Renewal.
+        window = shared.window.add(context.ravel(), residual, live)
+        renewal, splits, leaves = shared.renewal.advance(
+            shared.splits, leaves, window, rounds, live, self.candidates
         )
-        old = Splits(*(field[:, group] for field in shared.splits))
-        targets = jnp.where(due, group, count)  # out of range writes nothing
-
-        def renew(table: Leaves, old: Splits, merits: jax.Array) -> Any:
-            window = jax.lax.stop_gradient(shared.window)
-            key = jax.random.wrap_key_data(shared.key, impl="threefry2x32")
-            key = jax.random.fold_in(key, shared.renewals)
-            new, leaves, new_merits = choose(key, window, merits, old.cut.shape, self.candidates)
-            old_leaves = _leaves.pack(old.passed(with_signs(window.contexts.T))[::-1])
-            outputs = table.read((jnp.minimum(group, count - 1)[:, None] << depth) + old_leaves)[0]
-            values = jax.vmap(inherit, (0, 0, None, None))(outputs, leaves, window.present, depth)
-            return table.replant(targets, values), new, jnp.where(due, new_merits, merits)
-
-        table, new, merits = jax.lax.cond(
-            _in_any_run(due), renew, lambda *same: same, table, old, shared.merits
-        )
-        splits = jax.tree.map(
-            lambda field, part: field.at[:, targets].set(part, mode="drop"), shared.splits, new
-        )
-        shared = shared._replace(splits=splits, merits=merits, renewals=shared.renewals + due)
-        return Stack(shared, table)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_run(flag: jax.Array) -> jax.Array:
-    """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""
-    return jnp.any(flag)
-
-
-@_in_any_run.def_vmap
-def _in_any_batched_run(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_run(flags), False
-
-
-def _groups(count: int) -> int:
-    size = -(-count // _GROUPS)
-    return -(-count // size)
+        last_steps = shared.last_steps.at[slots].set(last_steps)
+        return Stack(_Shared(select(live, new, pace), splits, window, last_steps, renewal), leaves)
 
 
 def _slots(stack: Stack, context: jax.Array) -> jax.Array:

@@ -1,0 +1,154 @@
+"""jboost's defaults beside River and MOA on every stream: accuracy, then speed."""
+
+import argparse
+import functools
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from river import forest
+
+import jboost
+from benchmarks import _data, _report
+from jboost import losses, sets
+from jboost.sklearn import OnlineClassifier, OnlineRegressor
+
+PEERS = "river AMF", "river AMF scaled", "river ARF", "capymoa SGB"
+SIZES = 1, 10, 100, 1000
+QUANTILES = 0.1, 0.5, 0.9
+SPEED_SIZES = 10, 20, 30, 50, 100, 200, 500, 1000
+
+
+def score(contexts: np.ndarray, targets: np.ndarray, task: str, **settings: int) -> float:
+    """An estimator's predict-then-learn score."""
+    if task == "reg":
+        predictions = OnlineRegressor(**settings).predict_then_learn(contexts, targets)
+        return _data.regression_score(predictions, targets)
+    model = OnlineClassifier(**settings)
+    labels = model.predict_then_learn(contexts, targets, classes=np.unique(targets))
+    return _data.error_rate(labels, targets)
+
+
+def forest_score(contexts: np.ndarray, targets: np.ndarray, task: str) -> float:
+    """The same for River's Mondrian forest."""
+    model = (forest.AMFRegressor if task == "reg" else forest.AMFClassifier)(seed=0)
+    predictions = []
+    for context, target in zip(contexts.tolist(), targets.tolist(), strict=True):
+        row = dict(enumerate(context))
+        predictions.append(model.predict_one(row) or 0.0)
+        model.learn_one(row, target)
+    measure = _data.regression_score if task == "reg" else _data.error_rate
+    return measure(np.array(predictions), targets)
+
+
+def spread(values: list[float] | np.ndarray, digits: int = 4) -> str:
+    return f"{np.mean(values):.{digits}f} ± {np.std(values):.{digits}f}"
+
+
+def streams(options: argparse.Namespace) -> None:
+    tables = []
+    for task, names in ("reg", _data.REGRESSION), ("clf", _data.CLASSIFICATION):
+        rows, ratios = [], []
+        for name in names:
+            stream = _data.load(options.data, name)
+            scores = [score(*stream, task, random_state=seed) for seed in range(options.seeds)]
+            recorded = _data.peer_scores(options.data, task, name)
+            # MOA's regressor and classifier, SGBR and SGBT, share a column.
+            peers = {
+                peer.replace("SGBR", "SGB").replace("SGBT", "SGB"): value
+                for peer, value in recorded.items()
+            }
+            ratios.append(np.array(scores) / min(peers.values()))
+            theirs = [f"{peers[peer]:.4f}" if peer in peers else "" for peer in PEERS]
+            rows.append((name, spread(scores), *theirs, f"{np.mean(ratios[-1]):.2f}"))
+        means = [_data.geometric_mean(seed) for seed in np.transpose(ratios)]
+        rows.append(("Geometric mean", *[""] * (1 + len(PEERS)), spread(means, 3)))
+        title = "Regression" if task == "reg" else "Classification"
+        tables.append(_report.table((title, "jboost", *PEERS, "Ratio to best peer"), rows))
+    _report.publish(options.out, "peers", *tables)
+
+
+def sizes(options: argparse.Namespace) -> None:
+    contexts, targets = _data.load(options.data, "california")
+    box = sets.Box(targets.min(), targets.max())
+
+    def booster_score(num_learners: int, seed: int) -> float:
+        booster = jboost.OnlineBooster(box, losses.Squared(), num_learners=num_learners)
+        state = booster.init(jax.random.key(seed), contexts[0])
+        return _data.regression_score(
+            jboost.run(booster, state, contexts, targets)[1].actions, targets
+        )
+
+    row = [spread([booster_score(n, seed) for seed in range(options.seeds)], 3) for n in SIZES]
+    table = _report.table(("N", *(f"{n:,}" for n in SIZES)), [("Score", *row)])
+    _report.publish(options.out, "peers_sizes", table)
+
+
+def stress(options: argparse.Namespace) -> None:
+    contexts, targets = _data.load(options.data, "california")
+    seeds, half = range(options.seeds), len(targets) // 2
+
+    def coverage(quantile: float, seed: int) -> float:
+        model = OnlineRegressor(quantile=quantile, random_state=seed)
+        return float(np.mean((targets <= model.predict_then_learn(contexts, targets))[half:]))
+
+    rows = [
+        (f"Coverage of the {q} quantile, second half", spread([coverage(q, s) for s in seeds], 3))
+        for q in QUANTILES
+    ]
+    noisy = np.hstack([contexts, np.random.default_rng(1).normal(size=(len(targets), 50))])
+    scores = [score(noisy, targets, "reg", random_state=seed) for seed in seeds]
+    rows.append(("Score with 50 noise columns added", spread(scores, 3)))
+    _report.publish(options.out, "peers_stress", _report.table(("california", "jboost"), rows))
+
+
+def speed(options: argparse.Namespace) -> None:
+    rows, curve = [], []
+    for name, task in ("california", "reg"), ("pendigits", "clf"):
+        stream = _data.load(options.data, name)
+        counts = SPEED_SIZES if task == "reg" else (OnlineClassifier().num_learners,)
+        calls = {n: functools.partial(score, *stream, task, num_learners=n) for n in counts}
+        calls["forest"] = functools.partial(forest_score, *stream, task)
+        scores = {key: call() for key, call in calls.items()}  # this also compiles
+        times = _report.turn_about(calls, repeats=2)
+        for key, seconds in times.items():
+            model = "River's Mondrian forest" if key == "forest" else f"jboost, N = {key:,}"
+            rate, ratio = len(stream[1]) / seconds, times["forest"] / seconds
+            rows.append((name, model, f"{scores[key]:.4f}", f"{rate:,.0f}", f"{ratio:.1f}"))
+            if task == "reg":
+                curve.append((key, rate, scores[key]))
+    header = "Stream", "Model", "Score", "Rows per second", "Times the forest's"
+    _report.publish(options.out, "peers_speed", _report.table(header, rows), _report.machine())
+    _plot(options.out, curve, min(_data.peer_scores(options.data, "reg", "california").values()))
+
+
+def _plot(out: Path | None, curve: list[tuple], best_peer: float) -> None:
+    *ours, (_, forest_rate, _) = curve
+    figure, axes = plt.subplots(figsize=(7, 4))
+    axes.plot(*np.transpose(ours)[1:], "o-", label="jboost")
+    for count, rate, error in ours:
+        axes.annotate(f"N = {count:,}", (rate, error), (5, -11), textcoords="offset points")
+    axes.axhline(best_peer, color="tab:red", linestyle="--", label="the best peer's error")
+    axes.axvline(forest_rate, color="grey", linestyle=":", label="the fastest peer's speed")
+    axes.set(xscale="log", xlabel="rows per second", ylabel="squared error / variance")
+    axes.set_title("N trades speed for error on california")
+    axes.margins(0.12)
+    axes.legend(loc="upper center")
+    _report.publish_figure(out, "peers_speed", figure)
+
+
+PARTS = {part.__name__: part for part in (streams, sizes, stress, speed)}
+
+
+def main() -> None:
+    parser = _report.arguments(__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    for part in options.parts:
+        PARTS[part](options)
+
+
+if __name__ == "__main__":
+    main()
