@@ -2,6 +2,7 @@ import hashlib
 import json
 import os
 import pickle
+import re
 import signal
 import struct
 import subprocess
@@ -100,7 +101,8 @@ def test_batched_and_sharded_states(path):
 
 def test_precision_is_never_lost_silently(path):
     with jax.enable_x64(True):
-        wide = jax.device_get(trained())
+        wide = jax.device_get(BOOSTER.init(KEY, CONTEXTS[0]))
+        wide = jax.tree.map(lambda leaf: leaf + 0.1 if leaf.dtype == float else leaf, wide)
     with jax.enable_x64(False):
         jboost.save(path, BOOSTER, wide)
         with pytest.raises(CheckpointError, match=r"jax_enable_x64.*allow_rounding"):
@@ -157,7 +159,7 @@ def test_a_users_parts_are_named_when_missing_and_keep_their_saved_settings(path
     state = booster.init(KEY, CONTEXTS[0])
     jboost.save(path, booster, state)
     with pytest.raises(
-        CheckpointError, match=r"decision_set=<the Segment.*loss=<.*learner=<the Drifter"
+        CheckpointError, match=r"decision_set=<the Segment.*loss=<.*learner=<the Drifter[^<]*$"
     ):
         jboost.load(path)
     with pytest.raises(CheckpointError, match=r"load\(path, decision_set=<[^<]*>\)"):
@@ -258,6 +260,13 @@ def with_manifest(data, edit):
     return preamble + text + data[52 + length :]
 
 
+def with_shape(shape):
+    def edit(text):
+        return re.sub(r'"shape": \[.*?\]', f'"shape": {shape}', text, count=1)
+
+    return lambda data: with_manifest(data, edit)
+
+
 def replacing(old, new):
     return lambda data: with_manifest(data, lambda text: text.replace(old, new, 1))
 
@@ -272,8 +281,8 @@ def replacing(old, new):
         (lambda data: pickle.dumps(list(range(99))), "not a jboost checkpoint"),
         (lambda data: data[:8] + b"\2" + data[9:], "version 2 is newer"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "array fails its checksum"),
-        (replacing('"shape": []', '"shape": [1000000000000]'), "over the limit max_bytes"),
-        (replacing('"shape": []', '"shape": [-1, -1]'), "impossible shape"),
+        (with_shape([10**12]), "over the limit max_bytes"),
+        (with_shape([-1, -1]), "impossible shape"),
         (replacing('"dtype": "', '"dtype": "O'), "malformed"),
         (replacing('"sets.Box"', '"pathlib.Path"'), "pathlib.Path.* does not know"),
         (replacing('"gamma"', '"momentum"'), "momentum.* does not know"),

@@ -144,6 +144,14 @@ def test_derivatives_in_the_point_and_the_bounds(name, x64):
         np.testing.assert_allclose(both(at, along)[1], (above - below) / 2e-7, atol=1e-6)
 
 
+def test_one_set_serves_with_x64_on_and_then_off():
+    box = sets.Box([0.0, 0.0], 1.0)
+    closed_over = jax.jit(lambda x: box.project(jax.jit(sets.Box.project)(box, x)))
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            assert closed_over(np.ones(2)).dtype == jax.jit(sets.Box.project)(box, np.ones(2)).dtype
+
+
 def test_shapes():
     assert sets.Box(0, 1).center.shape == sets.L2Ball(0, 1).center.shape == ()
     assert sets.Box(np.zeros((2, 1)), np.ones(3)).project(np.ones((2, 3))).shape == (2, 3)

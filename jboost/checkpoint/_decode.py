@@ -82,10 +82,14 @@ class Decoder:
 
     def _build(self, cls: Any, fields: dict[str, Any], path: Path, in_state: bool) -> Any:
         in_state |= _classes.is_state(cls)
+        missing = dict(self._missing)
         values = {name: self.decode(item, (*path, name), in_state) for name, item in fields.items()}
+        if cls is None:
+            self._missing = missing  # an instance of it will bring what its fields need
+            return None
         if path and type(self._parts.get(path[-1])) is cls:
             self._placed.add(path[-1])
-        return None if cls is None else _classes.build(cls, values)
+        return _classes.build(cls, values)
 
     def _estimator(self, cls: Any, data: Any, path: Path) -> Any:
         data = self.decode(data, path)
@@ -133,6 +137,8 @@ class Decoder:
         if in_state and not classes:
             classes = _classes.already_defined(name, self._packages)
         suitable = [cls for cls in classes if _classes.suits(cls, fields)]
+        if in_state and self._missing and not suitable:
+            return None  # the parts that are missing may lead to it
         keyword = name if in_state else _keyword(path, name)
         return self._find(keyword, f"{name}({', '.join(fields)})", suitable)
 

@@ -80,7 +80,6 @@ def load(
 
 def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
     model = decoder.decode(content["model"])
-    decoder.refuse_missing()  # first, since a state's classes are found through the parts
     state = decoder.decode(content["state"])
     decoder.refuse_missing()
     decoder.refuse_unused()

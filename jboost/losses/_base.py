@@ -72,7 +72,7 @@ class Loss(Struct, abc.ABC):
         The built-in losses give a true bound. This default is an estimate: the largest finite
         norm at the centre and at the set's extreme points in a number of directions.
         """
-        center = jnp.asarray(decision_set.center, float)
+        center = _checks.floats("center", decision_set.center)
         target = self._shaped(target, center.shape)
         slope = functools.partial(self._gradient, target=target)
         axes = np.eye(min(center.size, _PROBED_AXES), center.size)

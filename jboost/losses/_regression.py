@@ -94,7 +94,7 @@ class Pinball(_TwoSlopes):
 
     @property
     def _slope_range(self) -> tuple[Any, Any]:
-        quantile = jnp.asarray(self.quantile, float)
+        quantile = _checks.floats("quantile", self.quantile)
         return -quantile, 1 - quantile
 
     def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:

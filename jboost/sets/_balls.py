@@ -32,7 +32,7 @@ class _Ball(ConvexSet):
 
     @property
     def _center(self) -> jax.Array:
-        return jnp.asarray(self.center, float)
+        return _checks.floats("center", self.center)
 
     def _reach(self, point: jax.Array) -> jax.Array:
         return norm(point - self._center) + self.radius

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
@@ -14,27 +15,28 @@ from jboost._vectors import norm, polar
 class ConvexSet(Struct, abc.ABC):
     """A closed, bounded, convex set. A subclass gives `project`, `center` and `diameter`.
 
-    Annotated fields are the set's settings, as in `jboost.Struct`.
+        Annotated fields are the set's settings, as in `jboost.Struct`.
 
-    Attributes:
-        center: A point well inside the set, as an array. Its shape is the shape of an action.
-        diameter: The largest Euclidean distance between two points of the set, or a bound on it.
+        Attributes:
+            center: A point well inside the set, as an array. Its shape is the shape of an action.
+            diameter: The largest Euclidean distance between two points of the set, or a bound on it.
 
-    Example:
-        >>> import jax.numpy as jnp
-        >>> from jboost import sets
-        >>> class Diagonal(sets.ConvexSet):
-        ...     length: float
-        ...     def project(self, x):
-        ...         return jnp.full(2, jnp.clip(jnp.mean(x), 0, self.length))
-        ...     @property
-        ...     def center(self):
-        ...         return jnp.full(2, self.length / 2)
-        ...     @property
-        ...     def diameter(self):
-        ...         return self.length * 2**0.5
-        >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
-        [3.0, 3.0]
+        Example:
+            >>> import jax.numpy as jnp
+    import numpy as np
+            >>> from jboost import sets
+            >>> class Diagonal(sets.ConvexSet):
+            ...     length: float
+            ...     def project(self, x):
+            ...         return jnp.full(2, jnp.clip(jnp.mean(x), 0, self.length))
+            ...     @property
+            ...     def center(self):
+            ...         return jnp.full(2, self.length / 2)
+            ...     @property
+            ...     def diameter(self):
+            ...         return self.length * 2**0.5
+            >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
+            [3.0, 3.0]
     """
 
     # Hidden at run time, so that a subclass may make either one a field or a property.
@@ -58,7 +60,7 @@ class ConvexSet(Struct, abc.ABC):
         _, direction = polar(self._point("gradient", gradient))
         # Longer steps would lose more to rounding than they gain.
         step = self.diameter * float(jnp.finfo(direction.dtype).eps) ** (-1 / 3) * direction
-        start = jnp.asarray(self.center, float)
+        start = _checks.floats("center", self.center)
         return jax.lax.fori_loop(0, 4, lambda _, x: self.project(x - step), start)
 
     def _reach(self, point: jax.Array) -> jax.Array:
@@ -67,10 +69,16 @@ class ConvexSet(Struct, abc.ABC):
 
     def _corners(self) -> tuple[jax.Array, jax.Array] | None:
         """The lower and upper bounds if the set is a box, as every set of one dimension is."""
-        center = jnp.asarray(self.center, float)
+        center = _checks.floats("center", self.center)
         if center.size > 1:
             return None
         return self.project(center - self.diameter), self.project(center + self.diameter)
+
+    def _flatten(self) -> Any:
+        # JAX remembers the type that it gave a NumPy array, even after x64 is switched. It has
+        # never seen a new view.
+        children, layout = super()._flatten()
+        return [(key, v.view() if type(v) is np.ndarray else v) for key, v in children], layout
 
     def _point(self, name: str, value: Any) -> jax.Array:
         return _checks.floats(name, value, jnp.shape(self.center))

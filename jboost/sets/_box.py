@@ -72,4 +72,4 @@ class Box(ConvexSet):
         return norm(jnp.maximum(point - lower, upper - point))
 
     def _corners(self) -> tuple[jax.Array, jax.Array]:
-        return jnp.asarray(self.lower, float), jnp.asarray(self.upper, float)
+        return _checks.floats("lower", self.lower), _checks.floats("upper", self.upper)
