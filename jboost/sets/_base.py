@@ -15,28 +15,27 @@ from jboost._vectors import norm, polar
 class ConvexSet(Struct, abc.ABC):
     """A closed, bounded, convex set. A subclass gives `project`, `center` and `diameter`.
 
-        Annotated fields are the set's settings, as in `jboost.Struct`.
+    Annotated fields are the set's settings, as in `jboost.Struct`.
 
-        Attributes:
-            center: A point well inside the set, as an array. Its shape is the shape of an action.
-            diameter: The largest Euclidean distance between two points of the set, or a bound on it.
+    Attributes:
+        center: A point well inside the set, as an array. Its shape is the shape of an action.
+        diameter: The largest Euclidean distance between two points of the set, or a bound on it.
 
-        Example:
-            >>> import jax.numpy as jnp
-    import numpy as np
-            >>> from jboost import sets
-            >>> class Diagonal(sets.ConvexSet):
-            ...     length: float
-            ...     def project(self, x):
-            ...         return jnp.full(2, jnp.clip(jnp.mean(x), 0, self.length))
-            ...     @property
-            ...     def center(self):
-            ...         return jnp.full(2, self.length / 2)
-            ...     @property
-            ...     def diameter(self):
-            ...         return self.length * 2**0.5
-            >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
-            [3.0, 3.0]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jboost import sets
+        >>> class Diagonal(sets.ConvexSet):
+        ...     length: float
+        ...     def project(self, x):
+        ...         return jnp.full(2, jnp.clip(jnp.mean(x), 0, self.length))
+        ...     @property
+        ...     def center(self):
+        ...         return jnp.full(2, self.length / 2)
+        ...     @property
+        ...     def diameter(self):
+        ...         return self.length * 2**0.5
+        >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
+        [3.0, 3.0]
     """
 
     # Hidden at run time, so that a subclass may make either one a field or a property.
