@@ -40,7 +40,7 @@ def peak_mebibytes() -> float:
 def main() -> None:
     parser = _report.arguments(__doc__, data=False)
     parser.add_argument("--millions", type=int, default=10, help="millions of rounds")
-    parser.add_argument("--num-learners", type=int, default=30)
+    parser.add_argument("--num-learners", type=int, default=16)
     arguments = parser.parse_args()
     if arguments.millions < 1:
         parser.error("--millions must be at least 1")

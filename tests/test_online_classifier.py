@@ -77,6 +77,11 @@ def test_an_undeclared_class_is_learnt_and_nothing_is_lost(arrival):
     np.testing.assert_allclose(model.predict_proba(X).sum(axis=1), 1)
 
 
+def test_fit_learns_every_class_from_rows_sorted_by_class():
+    order = np.argsort(Y)
+    assert new().fit(X[order], Y[order]).score(X, Y) > 0.9
+
+
 def test_label_noise_leaves_probabilities_unsure():
     flipped = np.random.default_rng(1).random(ROWS) < 0.3
     probabilities = new().fit(X, (X[:, 0] > 0) ^ flipped).predict_proba(X)

@@ -76,6 +76,14 @@ def test_refits_and_a_sweep_of_gamma_compile_nothing(clean):
     assert compiled
 
 
+def test_fit_shuffles_sorted_rows_unless_told_not_to():
+    rows = X[np.argsort(Y)], np.sort(Y)
+    assert new().fit(*rows).score(X, Y) > 0.8
+    assert new(shuffle=True).fit(*rows).score(X, Y) > 0.8
+    in_order = new(shuffle=False)
+    assert snapshot(in_order.fit(*rows)) == snapshot(new(shuffle=False).partial_fit(*rows))
+
+
 def test_predict_gives_what_the_next_round_plays(model, clean):
     np.testing.assert_allclose(model.predict(X)[700], clean[700], atol=1e-4)
 
@@ -147,11 +155,17 @@ def test_a_constant_target_is_predicted_exactly():
     np.testing.assert_array_equal(new().predict_then_learn(X, np.full(ROWS, 0.1))[1:], 0.1)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1, 30), (1e4, 0), (1e30, 0), (1, 1e12)])
-def test_the_range_follows_a_jump_of_any_size(scale, offset):
+@pytest.mark.parametrize(("scale", "offset"), [(1e4, 0), (1e30, 0), (1, 1e12)])
+def test_the_range_follows_a_huge_jump(scale, offset):
     features, targets = regression(4000)
     targets[300:] = scale * targets[300:] + offset
     assert late_error(new().predict_then_learn(features, targets), targets) < 0.8
+
+
+def test_a_new_level_is_taken_for_outliers_only_until_it_is_confirmed():
+    predictions = new().predict_then_learn(X, Y + 1000 * (np.arange(ROWS) >= 300))
+    assert predictions[:308].max() <= Y.max()
+    assert np.median(predictions[350:400]) == pytest.approx(1000, rel=0.1)
 
 
 def test_the_range_grows_without_bound():
@@ -245,7 +259,13 @@ def test_the_number_of_outputs_cannot_change(model):
 
 @pytest.mark.parametrize(
     "setting",
-    [{"gamma": 0}, {"num_learners": 0}, {"quantile": [0.5, 1]}, {"random_state": -1}],
+    [
+        {"gamma": 0},
+        {"num_learners": 0},
+        {"quantile": [0.5, 1]},
+        {"random_state": -1},
+        {"shuffle": "no"},
+    ],
 )
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):

@@ -103,8 +103,8 @@ class OnlineRegressor(_Estimator, base.Regressor):
 
     Example:
         >>> from jboost.river import OnlineRegressor
-        >>> model = OnlineRegressor(num_learners=4)
-        >>> for _ in range(200):
+        >>> model = OnlineRegressor(num_learners=24, max_features=6)
+        >>> for _ in range(50):
         ...     model.learn_one({"sky": "clear"}, 25.0)
         ...     model.learn_one({"sky": "grey", "wind": 30}, 10.0)
         >>> model.predict_one({"sky": "clear"}) > model.predict_one({"sky": "grey", "wind": 30})
@@ -151,8 +151,8 @@ class OnlineClassifier(_Estimator, base.Classifier):
 
     Example:
         >>> from jboost.river import OnlineClassifier
-        >>> model = OnlineClassifier(num_learners=4)
-        >>> for _ in range(200):
+        >>> model = OnlineClassifier(num_learners=24, max_features=6)
+        >>> for _ in range(50):
         ...     model.learn_one({"legs": 2, "coat": "feathers"}, "bird")
         ...     model.learn_one({"legs": 4}, "cat")
         >>> model.predict_one({"legs": 4})

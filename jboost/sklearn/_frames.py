@@ -27,7 +27,7 @@ def as_table(X: Any, estimator: Any) -> Any:
     if hasattr(X, "collect"):
         raise TypeError("X is a lazy frame: call its collect() first")
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64 if X.dtype.kind in "biuf" else object).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64 if X.dtype.kind in "biuf" else object), np.nan)
     elif isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         X = np.array(X, object)  # or else the numbers beside a string would become strings
     return check_array(

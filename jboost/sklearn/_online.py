@@ -20,6 +20,7 @@ class OnlineEstimator(Estimator):
     learner: WeakLearner | None
     num_learners: int
     gamma: float
+    shuffle: bool | str
     random_state: Any
     n_samples_seen_: int
 
@@ -54,6 +55,16 @@ class OnlineEstimator(Estimator):
                 self.n_samples_seen_ += int(live.sum())
         return results
 
+    def _for_fit(self, *columns: np.ndarray) -> list[np.ndarray]:
+        """The features, targets and weights in the order in which `fit` learns them."""
+        _, targets, weights = columns
+        rows = np.flatnonzero(weights)
+        if not isinstance(self.shuffle, bool | np.bool_) and self.shuffle != "auto":
+            raise ValueError(f"shuffle must be True, False or 'auto', got {self.shuffle!r}")
+        if _is_ordered(targets[rows]) if self.shuffle == "auto" else self.shuffle:
+            np.random.default_rng(check_seed("random_state", self.random_state)).shuffle(rows)
+        return [column[rows] for column in columns]
+
     def _prepare(self, read: Callable[..., Any], *arguments: Any) -> Any:
         """Calls `read`. If this is the first call and it fails or is empty, it leaves no trace."""
         if self.__sklearn_is_fitted__():
@@ -64,3 +75,13 @@ class OnlineEstimator(Estimator):
             for name in self._learnt():
                 delattr(self, name)
         return rows
+
+
+def _is_ordered(targets: np.ndarray) -> bool:
+    """Whether neighbouring targets are more alike, by three standard errors, than by chance."""
+    for output in targets.reshape(len(targets), -1).T:
+        ranks = np.unique(output, return_inverse=True)[1]
+        ranks = ranks - ranks.mean()
+        if ranks[1:] @ ranks[:-1] > 3 * (ranks @ ranks) / np.sqrt(len(ranks)):
+            return True
+    return False

@@ -23,6 +23,8 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         learner: The weak learner. `None` is `OnlineBooster`'s default.
         num_learners: N. Time and memory are linear in it.
         gamma: The edge γ that the learner is assumed to have.
+        shuffle: Whether `fit` shuffles the rows. `"auto"` does if neighbouring targets are alike,
+            as in sorted data. The other methods never do.
         random_state: A seed or a `RandomState`. `None` is seed 0.
 
     Attributes:
@@ -34,11 +36,11 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
     Example:
         >>> import numpy as np
         >>> from jboost.sklearn import OnlineClassifier
-        >>> X = np.random.default_rng(0).normal(size=(500, 3))
+        >>> X = np.random.default_rng(0).normal(size=(500, 6))
         >>> y = np.where(X[:, 0] > 0, "up", "down")
-        >>> model = OnlineClassifier(num_learners=20)
+        >>> model = OnlineClassifier(num_learners=24)
         >>> labels = model.predict_then_learn(X, y, classes=["up", "down"])
-        >>> model.predict([[2.0, 0.0, 0.0]]).tolist()
+        >>> model.predict([[2, 0, 0, 0, 0, 0]]).tolist()
         ['up']
     """
 
@@ -51,11 +53,13 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         learner: WeakLearner | None = None,
         num_learners: int = OnlineBooster.num_learners,
         gamma: float = OnlineBooster.gamma,
+        shuffle: bool | str = "auto",
         random_state: Any = None,
     ) -> None:
         self.learner = learner
         self.num_learners = num_learners
         self.gamma = gamma
+        self.shuffle = shuffle
         self.random_state = random_state
 
     @property
@@ -63,9 +67,10 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         return np.sort(self._labels_)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Forgets everything, declares the classes in `y`, then learns the rows once, in order."""
+        """Forgets everything, declares the classes in `y`, then learns each row once."""
         with self._afresh():
-            self._stream(self._learn, *self._read(X, y, y, sample_weight, allow_empty=False))
+            rows = self._read(X, y, y, sample_weight, allow_empty=False)
+            self._stream(self._learn, *self._for_fit(*rows))
         return self
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:

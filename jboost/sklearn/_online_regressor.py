@@ -29,6 +29,8 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         gamma: The edge γ that the learner is assumed to have.
         clip_outliers: Whether a target far outside the range so far is learnt as if it lay on the
             range's edge, until such targets become frequent.
+        shuffle: Whether `fit` shuffles the rows. `"auto"` does if neighbouring targets are alike,
+            as in sorted data. The other methods never do.
         random_state: A seed or a `RandomState`. `None` is seed 0.
 
     Attributes:
@@ -39,9 +41,9 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
     Example:
         >>> import numpy as np
         >>> from jboost.sklearn import OnlineRegressor
-        >>> X = np.random.default_rng(0).normal(size=(500, 3))
+        >>> X = np.random.default_rng(0).normal(size=(500, 6))
         >>> y = 1e6 + np.abs(X[:, 0])
-        >>> predictions = OnlineRegressor(num_learners=20).predict_then_learn(X, y)
+        >>> predictions = OnlineRegressor(num_learners=24).predict_then_learn(X, y)
         >>> bool(np.mean((predictions - y)[250:] ** 2) < y.var())
         True
     """
@@ -54,6 +56,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         num_learners: int = OnlineBooster.num_learners,
         gamma: float = OnlineBooster.gamma,
         clip_outliers: bool = True,
+        shuffle: bool | str = "auto",
         random_state: Any = None,
     ) -> None:
         self.quantile = quantile
@@ -61,6 +64,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         self.num_learners = num_learners
         self.gamma = gamma
         self.clip_outliers = clip_outliers
+        self.shuffle = shuffle
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
@@ -69,9 +73,10 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Forgets everything, then learns the rows once, in order."""
+        """Forgets everything, then learns each row once."""
         with self._afresh():
-            self._stream(self._learn, *self._read(X, y, sample_weight, allow_empty=False))
+            rows = self._read(X, y, sample_weight, allow_empty=False)
+            self._stream(self._learn, *self._for_fit(*rows))
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
