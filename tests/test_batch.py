@@ -56,6 +56,8 @@ def test_stops_early_and_keeps_the_best_stage():
     assert np.mean((kept - held[1]) ** 2) == pytest.approx(
         float(stopped.validation_losses.min()), 1e-4
     )
+    last = batch.predict(stopped, held[0], num_stages=STAGES)
+    np.testing.assert_array_equal(last, batch.predict(whole, held[0], num_stages=best + 8))
     assert stopped.validation_losses[-1] == whole.validation_losses[best + 7]
 
 
@@ -63,11 +65,13 @@ def test_adding_stages_equals_fitting_them_at_once():
     batch = jboost.BatchBooster(
         sets.Box(-1.0, 1.0), losses.Squared(), Finite(), 20, 0.5, "harmonic"
     )
-    whole = batch.fit(KEY, X, Y)
-    resumed = batch.fit(KEY, X, Y, resume=whole.replace(num_stages=jnp.int32(8)))
+    settings = {"validation": (NEW_X, NEW_Y), "patience": None}
+    whole = batch.fit(KEY, X, Y, **settings)
+    first = whole.replace(num_stages=jnp.int32(8))._with_room_for(20)
+    resumed = batch.fit(KEY, X, Y, resume=first, **settings)
     np.testing.assert_allclose(resumed.train_losses, whole.train_losses, rtol=1e-5)
     assert resumed.num_stages == 20
-    assert resumed.validation_losses is None
+    np.testing.assert_allclose(resumed.validation_losses, whole.validation_losses, rtol=1e-5)
     with pytest.raises(ValueError, match="num_stages must be at least the 20"):
         batch.replace(num_stages=8).fit(KEY, X, Y, resume=whole)
 

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jboost import losses, optimizers, sets
-from jboost.sklearn import BatchClassifier, BatchRegressor
+from jboost.sklearn import BatchClassifier, BatchRegressor, _batch
 from tests.batch_data import error, quick_compilation, regression  # noqa: F401
 from tests.drivers import compilations
 
@@ -22,8 +22,7 @@ X, Y = regression()
 NEW_X, NEW_Y = regression(seed=1)
 LABELS = np.array(["a", "b", "c"])[np.digitize(Y, [0, 2])]
 
-# These trees share their compiled code with the default ones.
-SMALL = {"optimizer": optimizers.Trees(depth=7, levels=2, min_leaf_weight=1), "num_stages": 16}
+SMALL = {"optimizer": optimizers.Trees(depth=2, min_leaf_weight=1), "num_stages": 16}
 regressor = functools.partial(BatchRegressor, **SMALL, learning_rate=0.5, early_stopping=False)
 classifier = functools.partial(BatchClassifier, **SMALL, learning_rate=0.5, early_stopping=False)
 
@@ -131,13 +130,12 @@ def test_held_out_rows_stop_a_fit_to_noise():
     assert given.validation_losses_.min() == pytest.approx(loss, 1e-3)
 
 
-def test_held_out_rows_choose_the_depth():
-    def levels(y):
-        model = regressor(optimizer=None, early_stopping=True).fit(X, y)
-        return model._boosters_[0].optimizer.levels
-
-    assert levels(X.sum(axis=1)) == 3
-    assert levels(1.0 * np.all(X > -0.6, axis=1)) == 7
+@pytest.mark.parametrize("levels", [(1, 2), (2, 1)])
+def test_held_out_rows_choose_the_depth(monkeypatch, levels):
+    monkeypatch.setattr(_batch, "_TREES", SMALL["optimizer"])
+    monkeypatch.setattr(_batch, "_LEVELS", levels)
+    y = X[:, 0] * X[:, 1]  # stumps can explain none of it
+    assert regressor(optimizer=None, early_stopping=True).fit(X, y).score(X, y) > 0.5
 
 
 def test_a_table_of_repeated_rows_is_learnt():

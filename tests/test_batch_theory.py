@@ -90,7 +90,7 @@ def test_a_sampler_gives_each_stage_a_fresh_batch():
         return contexts, jnp.where(contexts[:, 0] > poison, jnp.nan, contexts @ truth)
 
     truth = jnp.array([0.5, -0.3, 0.0, 0.1])
-    batch = jboost.BatchBooster(UNIT, losses.Squared(), Finite(), learning_rate=0.5, subsample=1)
+    batch = jboost.BatchBooster(UNIT, losses.Squared(), Finite(), 1000, subsample=1)
     state = batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=2.0))
     # No one batch of three rows could fix four coefficients.
     np.testing.assert_allclose(batch.predict(state, np.eye(WIDTH)), truth, atol=0.01)

@@ -230,15 +230,15 @@ class BatchBooster(Struct):
     @jax.jit
     def _predict(self, state: BatchState, context: jax.Array, num_stages: Any) -> jax.Array:
         one = context.shape == state.context_shape
-        mixes = _stages.mix(self, state, context[None] if one else context, num_stages)
+        mixes, _ = _stages.replay(self, state, context[None] if one else context, num_stages)
         actions = jax.vmap(self.decision_set.project)(mixes)
         return actions[0] if one else actions
 
     @jax.jit
     def _predict_stages(self, state: BatchState, context: jax.Array) -> jax.Array:
         one = context.shape == state.context_shape
-        mixes = _stages.all_mixes(self, state, context[None] if one else context)
-        actions = jax.vmap(jax.vmap(self.decision_set.project))(mixes)
+        contexts, project = context[None] if one else context, jax.vmap(self.decision_set.project)
+        _, actions = _stages.replay(self, state, contexts, state.stages_run, project)
         return actions[:, 0] if one else actions
 
 

@@ -1,6 +1,7 @@
 """What Algorithm 3 leaves open, chosen from the data: h⁰, δ, the step sizes and the curvatures."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
     def slope(action: jax.Array) -> jax.Array:
         return rows.mean(jax.vmap(loss._gradient, (None, 0))(action, rows.targets))
 
-    def descend(carry: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+    def descend(carry: Any, _: None) -> tuple[Any, None]:
         action, gradient, step = carry
         size = norm(gradient)
         longest = decision_set.diameter / jnp.where(size > 1e-30, size, 1)
@@ -82,7 +83,7 @@ def line_search(
     """
     grid, end = jnp.asarray(np.append(_GRID, 0), float), len(_GRID)
 
-    def walk(bracket: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def walk(bracket: Any) -> Any:
         past, short, probe = bracket
         falling = slope(grid[probe]) < 0
         past, short = jnp.where(falling, past, probe), jnp.where(falling, probe, short)
@@ -139,7 +140,7 @@ def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) ->
 
 
 def _along(decision_set: ConvexSet, gradient: jax.Array) -> jax.Array:
-    """Drops the part that is normal to a flat set, such as the simplex, and costs all actions alike.
+    """Drops the part normal to a flat set, such as the simplex, which costs all actions alike.
 
     The projection's derivative at the centre does this for any set.
     """

@@ -1,5 +1,6 @@
 """Algorithm 3's loop. `_stage` is the body of the paper's pseudocode."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -99,7 +100,7 @@ def fit(
         rows = data if isinstance(data, Rows) else booster._read(data(keys[0]), "sampled ", shape)
         return rows, booster.optimizer.prepare(keys[1], rows.contexts, rows.weights)
 
-    rows, prepared = draw(all_keys[0], resume and resume.context_shape)
+    rows, prepared = draw(all_keys[0], None if resume is None else resume.context_shape)
     if resume is None:
         state = _first_state(booster, key, rows, prepared)
     else:
@@ -107,20 +108,27 @@ def fit(
     held_skipped = 0 if validation is None else validation.skipped
     state = state.replace(validated=validation is not None, skipped=rows.skipped + held_skipped)
 
-    def replay(contexts: jax.Array) -> jax.Array:
-        count = None if resume is None else state.num_stages
-        return mix(booster, state, contexts, count)
-
-    mixes = replay(rows.contexts) if isinstance(data, Rows) else None
-    held_mixes = None if validation is None else replay(validation.contexts)
-    best_loss = jnp.zeros(()) if validation is None else _mean_loss(booster, validation, held_mixes)
+    mixes, held_mixes, best_loss = None, None, jnp.zeros(())
+    if isinstance(data, Rows):
+        mixes = _start_at(state, rows.contexts)
+        if resume is not None:
+            mixes, _ = replay(booster, state, rows.contexts, state.num_stages)
+    if validation is not None:
+        held_loss = functools.partial(_mean_loss, booster, validation)
+        held_mixes = _start_at(state, validation.contexts)
+        if resume is not None:
+            held_mixes, past = replay(
+                booster, state, validation.contexts, state.num_stages, held_loss
+            )
+            state = state.replace(stages=state.stages._replace(validation_loss=past))
+        best_loss = held_loss(held_mixes)
 
     def advance(before: _Progress, i: jax.Array) -> tuple[Stage, Any, Any, jax.Array]:
         state, mixes, held_mixes, _ = before
         keys = all_keys[i + 1]
         if mixes is None:
             fresh, fresh_prepared = draw(keys, state.context_shape)
-            fresh_mixes = mix(booster, state, fresh.contexts, i)
+            fresh_mixes, _ = replay(booster, state, fresh.contexts, i)
             stage, _ = _stage(booster, keys, i, state, fresh, fresh_prepared, fresh_mixes)
             skipped = fresh.skipped
         else:
@@ -128,7 +136,7 @@ def fit(
             skipped = jnp.int32(0)
         if validation is not None:
             held_mixes = _mix_in(booster, held_mixes, stage, validation.contexts)
-            stage = stage._replace(validation_loss=_mean_loss(booster, validation, held_mixes))
+            stage = stage._replace(validation_loss=held_loss(held_mixes))
         return stage, mixes, held_mixes, skipped
 
     def visit(before: _Progress, i: jax.Array) -> tuple[_Progress, None]:
@@ -156,30 +164,27 @@ def fit(
     return jax.lax.scan(visit, first, jnp.arange(booster.num_stages, dtype=jnp.int32))[0].state
 
 
-def mix(booster: "BatchBooster", state: BatchState, contexts: jax.Array, count: Any) -> jax.Array:
-    """h after `count` stages at each context. `None` is a 0 that is known before tracing."""
+def replay(
+    booster: "BatchBooster",
+    state: BatchState,
+    contexts: jax.Array,
+    count: Any,
+    record: Callable[[jax.Array], Any] = lambda mixes: None,
+) -> tuple[jax.Array, Any]:
+    """h after `count` stages at each context, and what `record` makes of each of h¹ … h^N."""
 
-    def add(mixes: jax.Array, numbered: tuple[jax.Array, Stage]) -> tuple[jax.Array, None]:
+    def add(mixes: jax.Array, numbered: tuple[jax.Array, Stage]) -> tuple[jax.Array, Any]:
         i, stage = numbered
-        mixed = jax.lax.cond(
-            i < count, lambda: _mix_in(booster, mixes, stage, contexts), lambda: mixes
-        )
-        return mixed, None
+        due = i < jnp.minimum(count, state.stages_run)  # later stages are blank
+        mixed = jax.lax.cond(due, lambda: _mix_in(booster, mixes, stage, contexts), lambda: mixes)
+        return mixed, record(mixed)
 
-    mixes = jnp.broadcast_to(state.start, (len(contexts), *state.start.shape))
-    if count is None:
-        return mixes
-    return jax.lax.scan(add, mixes, (jnp.arange(len(state.step_sizes)), state.stages))[0]
+    numbered = (jnp.arange(len(state.step_sizes)), state.stages)
+    return jax.lax.scan(add, _start_at(state, contexts), numbered)
 
 
-def all_mixes(booster: "BatchBooster", state: BatchState, contexts: jax.Array) -> jax.Array:
-    """h¹ … h^N at each context."""
-
-    def add(mixes: jax.Array, stage: Stage) -> tuple[jax.Array, jax.Array]:
-        mixes = _mix_in(booster, mixes, stage, contexts)
-        return mixes, mixes
-
-    return jax.lax.scan(add, mix(booster, state, contexts, None), state.stages)[1]
+def _start_at(state: BatchState, contexts: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(state.start, (len(contexts), *state.start.shape))
 
 
 def _first_state(booster: "BatchBooster", key: jax.Array, rows: Rows, prepared: Any) -> BatchState:

@@ -59,7 +59,7 @@ class Scaling(NamedTuple):
     mean: jax.Array
     spread: jax.Array
 
-    def __call__(self, context: jax.Array) -> jax.Array:
+    def apply(self, context: jax.Array) -> jax.Array:
         known = jnp.where(jnp.isnan(context), self.mean, context)
         return (jnp.clip(known, self.lower, self.upper) - self.mean) / self.spread
 
@@ -72,7 +72,7 @@ def standardise(
     columns = jax.lax.stop_gradient(table).T
     ordered = sorted_sample(key, table, weights)
     scaling = jax.vmap(_scaling, (0, 0, None))(ordered, columns, weights)
-    return scaling, jax.vmap(scaling)(table)
+    return scaling, jax.vmap(scaling.apply)(table)
 
 
 def _scaling(ordered: jax.Array, column: jax.Array, weights: jax.Array) -> Scaling:

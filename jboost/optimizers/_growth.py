@@ -47,7 +47,7 @@ class Grower(NamedTuple):
         features = jax.lax.top_k(jnp.where(varying[None], draws[0], -1), num_features)[1]
         offsets = (draws[1] * self.stride).astype(jnp.int32)
 
-        def level(nodes: jax.Array, drawn: tuple[jax.Array, ...]) -> tuple[jax.Array, Splits]:
+        def level(nodes: jax.Array, drawn: Any) -> tuple[jax.Array, Splits]:
             num_nodes, count, features, offsets = drawn
 
             def consider(index: Any, best: Splits) -> Splits:
@@ -113,7 +113,9 @@ class Grower(NamedTuple):
         rules = 2 * jnp.arange(len(gains), dtype=gains.dtype)[:, None] + right
 
         best = jnp.max(gains, axis=0)
-        rule = jnp.min(jnp.where(gains == best[None], rules, 2 * len(gains)), axis=0)
+        # XLA may compute the gains twice and round them differently, so equality is not safe.
+        tied = gains >= best[None] * (1 - 4 * jnp.finfo(gains.dtype).eps)
+        rule = jnp.min(jnp.where(tied, rules, 2 * len(gains)), axis=0)
         return jnp.stack([best - self.score(below[-1] + missing[0])[0], rule])
 
 

@@ -100,7 +100,7 @@ class MLP(WeakOptimizer):
     def predict(
         self, hypothesis: Network, context: jax.Array, decision_set: ConvexSet
     ) -> jax.Array:
-        move = _forward(hypothesis.layers, hypothesis.scaling(jnp.ravel(context)))
+        move = _forward(hypothesis.layers, hypothesis.scaling.apply(jnp.ravel(context)))
         return from_center(move, decision_set)
 
     def importances(self, hypothesis: Network) -> jax.Array:

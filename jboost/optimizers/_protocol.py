@@ -76,7 +76,7 @@ class WeakOptimizer(Struct, abc.ABC):
         return None, None
 
     def importances(self, hypothesis: Any) -> jax.Array:
-        """Returns how much the hypothesis gains from each feature, flat and at least 0. Optional."""
+        """Returns the hypothesis's gain from each feature, flat and at least 0. Optional."""
         raise NotImplementedError(f"{type(self).__name__} does not define feature importances")
 
     def _prepared(self, key: jax.Array, sample: LinearLosses) -> tuple[Any, Any]:

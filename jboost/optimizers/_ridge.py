@@ -62,7 +62,7 @@ class Ridge(WeakOptimizer):
         return Affine(scaling, scale * coefficients)
 
     def predict(self, hypothesis: Affine, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
-        row = jnp.append(hypothesis.scaling(jnp.ravel(context)), 1)
+        row = jnp.append(hypothesis.scaling.apply(jnp.ravel(context)), 1)
         move = jnp.matmul(row, hypothesis.coefficients, precision="highest")
         return from_center(move, decision_set)
 

@@ -101,8 +101,8 @@ class Trees(WeakOptimizer):
         (cuts, varying), bins = self._prepared(key, sample)
         rows, size = len(bins), decision_set.center.size
         curvatures = jnp.ones(rows) if sample.curvatures is None else sample.curvatures
-        terms = [sample.gradients.reshape(rows, size), curvatures.reshape(rows, -1)]
-        terms = sample.weights[:, None] * jnp.concatenate(terms, axis=1)
+        parts = [sample.gradients.reshape(rows, size), curvatures.reshape(rows, -1)]
+        terms = sample.weights[:, None] * jnp.concatenate(parts, axis=1)
 
         grower = Grower(
             bins.T,

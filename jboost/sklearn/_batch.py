@@ -77,7 +77,7 @@ class BatchEstimator(Estimator, abc.ABC):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         resumed = self._learnt() if self.warm_start and self.__sklearn_is_fitted__() else {}
         with self._afresh():
-            vars(self).update(resumed)
+            self.__dict__.update(resumed)
             rows = self._read_rows(X, y, sample_weight)
             held = None if X_val is None else self._read_rows(X_val, y_val, sample_weight_val)
             self._fit(rows, held)
@@ -87,10 +87,13 @@ class BatchEstimator(Estimator, abc.ABC):
     def feature_importances_(self) -> np.ndarray:
         """Each column's share of the fall in the training loss."""
         check_is_fitted(self)
-        shares = [
-            np.asarray(booster.feature_importances(state), float)
-            for booster, state in zip(self._boosters_, self._states_, strict=True)
-        ]
+        try:
+            shares = [
+                np.asarray(booster.feature_importances(state), float)
+                for booster, state in zip(self._boosters_, self._states_, strict=True)
+            ]
+        except NotImplementedError as error:
+            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
         widths = self._layout_.widths
         column_of = np.repeat(np.arange(len(widths)), widths)
         summed = np.bincount(column_of, np.sum(shares, axis=0)[: len(column_of)], len(widths))
@@ -142,7 +145,7 @@ class BatchEstimator(Estimator, abc.ABC):
         states, units = self._states_, self._loss_units()
         self.n_stages_ = max(int(state.num_stages) for state in states)
         run = max(int(state.stages_run) for state in states)
-        losses = [_batch_fit.history(state, state.stages.train_loss) for state in states]
+        losses = np.array([state.train_losses for state in states], float)
         self.train_losses_ = (units @ losses)[:run]
         self.gaps_ = (units @ np.array([state.gaps for state in states], float))[:run]
         self.validation_losses_ = None if any(c is None for c in curves) else units @ curves

@@ -24,9 +24,11 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
 
     Example:
         >>> import numpy as np
+        >>> from jboost.optimizers import Trees
         >>> from jboost.sklearn import BatchClassifier
         >>> X = np.random.default_rng(0).normal(size=(200, 3))
-        >>> model = BatchClassifier(num_stages=16).fit(X, np.where(X[:, 0] > 0, "up", "down"))
+        >>> model = BatchClassifier(optimizer=Trees(depth=2), num_stages=16)
+        >>> model = model.fit(X, np.where(X[:, 0] > 0, "up", "down"))
         >>> model.predict([[2.0, 0.0, 0.0], [-2.0, 0.0, 0.0]]).tolist()
         ['up', 'down']
     """

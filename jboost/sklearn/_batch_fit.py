@@ -52,7 +52,7 @@ def fit(
 
     def validate(booster: BatchBooster) -> Fit:
         states = [run(booster, weights, held, plan.patience, None) for weights, held in trials]
-        curves = [history(state, state.stages.validation_loss) for state in states]
+        curves = [np.asarray(state.validation_losses, float) for state in states]
         return Fit(booster, states[0], np.mean(curves, axis=0))
 
     def refit(booster: BatchBooster, last: int | None) -> BatchState:
@@ -74,12 +74,6 @@ def fit(
     if held is not None or len(table.weights) >= 10 * _HELD_MOST:
         return best  # at most a tenth of the rows was held out, which is not worth another fit
     return best._replace(state=refit(best.booster, int(best.validation_losses.argmin()) + 1))
-
-
-def history(state: BatchState, losses: Any) -> np.ndarray:
-    """One loss a stage, holding the last after an early stop."""
-    last = max(int(state.stages_run) - 1, 0)
-    return np.asarray(losses, float)[np.minimum(np.arange(len(losses)), last)]
 
 
 def predict(booster: BatchBooster, state: BatchState, contexts: np.ndarray, most: Any) -> Any:

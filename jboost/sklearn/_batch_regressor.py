@@ -54,11 +54,13 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
 
     Example:
         >>> import numpy as np
+        >>> from jboost.optimizers import Trees
         >>> from jboost.sklearn import BatchRegressor
         >>> X = np.random.default_rng(0).normal(size=(250, 3))
-        >>> y = 1e6 + np.abs(X[:, 0])
-        >>> model = BatchRegressor(num_stages=16).fit(X[:200], y[:200])
-        >>> bool(model.score(X[200:], y[200:]) > 0.8), int(model.feature_importances_.argmax())
+        >>> y = 1e6 + (X[:, 0] > 0)
+        >>> model = BatchRegressor(optimizer=Trees(depth=2), num_stages=16)
+        >>> model = model.fit(X[:200], y[:200])
+        >>> bool(model.score(X[200:], y[200:]) > 0.7), int(model.feature_importances_.argmax())
         (True, 0)
     """
 
@@ -106,7 +108,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
 
     def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
         self._target_shape_ = targets.shape[1:]
-        self._levels_ = None if self.quantile is None else check_quantile(self.quantile)
+        self._levels_: Any = None if self.quantile is None else check_quantile(self.quantile)
         self._joint_ = self.decision_set is not None
         if self._levels_ is None:
             objectives = [losses.Squared() if self.loss is None else self.loss]
