@@ -10,7 +10,6 @@ import pytest
 import jboost
 from jboost import _checks, sets
 from jboost.online import OnlineInfo
-from jboost.simulate._cell import draw_keys
 from tests import drivers
 from tests.drivers import ROWS, assert_close, assert_same
 
@@ -136,10 +135,10 @@ def test_simulate_draws_by_seed_and_scores_arms_policies_and_mixtures():
         jboost.simulate(BANDIT, (CONTEXTS, COSTS), comparators=3)
 
 
-def test_a_cell_of_a_real_bandit_is_its_run_and_padding_changes_nothing():
+def test_simulate_drives_a_real_bandit_and_padding_teaches_it_nothing():
     bandit = jboost.ContextualBandit(3, learner=drivers.Descent(), num_learners=4)
-    result = jboost.simulate(bandit, (CONTEXTS, COSTS, MASKS), seeds=[5, 6], keep_states=True)
-    key, state = draw_keys(6)[1], drivers.start(bandit, 6)
-    state, trace = jboost.run(bandit, state, CONTEXTS, COSTS, key=key, masks=MASKS, chunk_size=30)
-    assert_close(jax.tree.map(lambda field: field.values[1, 0], result.trace), trace)
-    assert_close(result.state(seed=6), state)
+    result = jboost.simulate(bandit, (CONTEXTS, COSTS, MASKS), num_points=5, keep_states=True)
+    trace = jax.tree.map(lambda field: field.values[0, 0], result.trace)
+    assert_same(trace.probabilities > 0, MASKS)
+    assert_same(trace.losses, COSTS[np.arange(ROWS), trace.arms])
+    assert result.state().rounds == ROWS

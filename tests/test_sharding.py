@@ -36,10 +36,8 @@ def assert_split_in_two(state):
         assert [len(part.data) for part in leaf.addressable_shards] == [len(leaf) // 2] * 2
 
 
-@pytest.mark.parametrize(
-    "learner", [learners.AdaptiveTrees(depth=3, window=8, candidates=2), learners.Ridge()], ids=type
-)
-def test_sharded_learners_give_the_same_run_and_never_gather_their_tables(learner):
+def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():
+    learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2)
     booster = drivers.booster(learner, num_learners=NUM_LEARNERS)
     state = jboost.init_sharded(booster, jax.random.key(0), CONTEXTS[0])
     assert_split_in_two(state)

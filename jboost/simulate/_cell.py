@@ -59,7 +59,7 @@ class Cell(Struct):
         return algorithm.init(key, context)
 
     def run(self, algorithm: Any, seed: jax.Array, source: Any) -> Outcome:
-        stream_key, play_key = draw_keys(seed)
+        stream_key, play_key = _draw_keys(seed)
 
         def draw(t: jax.Array, last_action: jax.Array) -> Row:
             played = jnp.minimum(t, self.num_rounds - 1)
@@ -112,7 +112,7 @@ class Cell(Struct):
         return jnp.where((row.weight > 0) & ~entry.skipped, jnp.stack([entry.losses, *rivals]), 0)
 
 
-def draw_keys(seed: Any) -> jax.Array:
+def _draw_keys(seed: Any) -> jax.Array:
     """The stream's key and the bandit's, far from any that `init` derives from the same seed."""
     return jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31 - 1))
 

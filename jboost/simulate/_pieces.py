@@ -17,7 +17,8 @@ from jboost.simulate._settings import Settings
 
 _AXES = ("seed", "settings", "stream")
 # On a CPU, batching pays only if many states fit in the cache. Otherwise a loop is faster.
-_CPU_BATCH_BYTES, _SMALLEST_CPU_BATCH = 2**21, 8
+# By about a hundred cells the cost of each call is spread thin, and wider batches measured slower.
+_CPU_BATCH_BYTES, _SMALLEST_CPU_BATCH, _LARGEST_CPU_BATCH = 2**21, 8, 128
 
 Shape = tuple[int, ...]
 
@@ -60,7 +61,7 @@ def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> 
     state_bytes = max(_memory.size_in_bytes(state), 1)
     most_cells = max_bytes / 2 // state_bytes
     if on_cpu:
-        cached = _CPU_BATCH_BYTES // state_bytes
+        cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
         most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
     while True:
         chosen = Plan(_block(share, most_cells), mesh)
