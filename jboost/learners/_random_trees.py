@@ -48,7 +48,7 @@ class RandomTrees(StackedLearner):
     """
 
     depth: int = static(default=6)
-    learning_rate: Any = 2.5
+    learning_rate: Any = 3.0
 
     def __post_init__(self) -> None:
         self._set(

@@ -1,0 +1,124 @@
+"""What is particular to the two tree learners. `test_online_pitfalls.py` holds what all share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jboost
+from jboost import learners, losses, sets
+from jboost.learners import _ranks
+from jboost.learners._adaptive import renewal, splits
+from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
+
+
+def test_tabulated_splits_equal_the_tests_that_they_tabulate(monkeypatch):
+    key, bins = jax.random.key(0), np.random.default_rng(0).integers(0, 33, (20, 5), np.int32)
+    table = _ranks.draw_splits(key, 8, 50, 5)
+    monkeypatch.setattr(_ranks, "_TABULATED_FEATURES", 0)
+    tests = _ranks.draw_splits(key, 8, 50, 5)
+    assert type(table) is not type(tests)
+    slots = [jax.vmap(kind.slots, (0, None))(bins, 8) for kind in (table, tests)]
+    np.testing.assert_array_equal(*slots)
+
+
+def test_packed_histograms_give_the_gains_of_a_plain_loop():
+    rng = np.random.default_rng(0)
+    residuals, present = rng.normal(size=200), np.arange(200) < 150
+    passed, leaves = rng.random((6, 200)) < 0.4, rng.integers(0, 8, 200, np.int32)
+    expected = [
+        sum(
+            residuals[rows].sum() ** 2 / (rows.sum() + 5)
+            for leaf in range(8)
+            for rows in (present & (leaves == leaf) & side for side in (test, ~test))
+        )
+        for test in passed
+    ]
+    tallies = splits._tallies(jnp.asarray(residuals)[None, None], jnp.asarray(present))[0, 0]
+    gains = splits._gains(splits.pack(jnp.asarray(passed)), tallies, jnp.asarray(leaves), 6)
+    np.testing.assert_allclose(gains / gains[0], expected / expected[0], rtol=1e-3)
+
+
+def test_a_new_leaf_inherits_its_rows_mean_and_an_empty_one_its_parents():
+    outputs = jnp.repeat(jnp.array([[1.0], [3.0], [-4.0], [99.0]]), 500, axis=0)
+    leaves, present = jnp.repeat(jnp.array([0, 1, 2, 3]), 500), jnp.arange(2000) < 1500
+    values = renewal._inherit(outputs, leaves, present, 2)
+    np.testing.assert_allclose(values[:, 0], [1, 3, -4, -4], atol=0.02)
+
+
+def test_splits_go_to_the_features_that_matter():
+    contexts, targets = stream()
+    noisy = np.hstack([contexts, np.random.default_rng(1).normal(size=(ROWS, 36))])
+    errors = {}
+    for name in "AdaptiveTrees", "RandomTrees":
+        algorithm = booster(name).replace(learner=getattr(learners, name)(depth=4))
+        state = algorithm.init(jax.random.key(0), noisy[0])
+        errors[name] = late_error(play(algorithm, noisy, targets, state)[1], targets)
+    assert errors["AdaptiveTrees"] < min(0.15, errors["RandomTrees"] / 2)
+
+
+def test_steps_grow_under_drift_and_shrink_under_noise():
+    contexts, targets = stream()
+    drifting = targets * np.cos(np.arange(ROWS) / 40)
+    noise = np.random.default_rng(1).uniform(-1, 1, ROWS)
+    factors = [
+        play(booster("AdaptiveTrees"), contexts, y)[0].learners.shared.pace.rate.factor
+        for y in (drifting, noise)
+    ]
+    assert factors[0] > 2 and factors[1] < 1
+
+
+def test_a_wandering_level_is_followed():
+    steps = np.random.default_rng(0).normal(0, 0.01, ROWS)
+    targets = np.cumsum(steps)
+    actions = play(booster("AdaptiveTrees"), stream()[0], targets)[1]
+    assert np.mean((actions - targets)[500:] ** 2) < 4 * np.var(steps) < np.var(targets) / 20
+
+
+def test_the_step_is_found_in_a_set_a_hundred_times_too_wide():
+    contexts, targets = stream()
+    actions = play(booster("AdaptiveTrees", sets.Box(-50.0, 150.0)), contexts, targets)[1]
+    assert late_error(actions, targets) < 0.1
+
+
+def test_quantiles_cover_and_runs_under_vmap_equal_runs_alone():
+    contexts, targets = stream()
+    targets = targets + np.random.default_rng(1).uniform(-0.1, 0.1, ROWS)
+
+    def actions(quantile, weights):
+        algorithm = booster("AdaptiveTrees").replace(loss=losses.Pinball(quantile))
+        state = algorithm.init(jax.random.key(0), contexts[0])
+        return jboost.run(algorithm, state, contexts, targets, weights=weights)[1].actions
+
+    quantiles, weights = np.array([0.1, 0.5, 0.9]), np.ones((3, ROWS))
+    weights[1, :7] = 0  # so that the runs renew their trees in different rounds
+    batched = np.asarray(jax.jit(jax.vmap(actions))(quantiles, weights))
+    np.testing.assert_allclose(np.mean((targets <= batched)[:, 500:], 1), quantiles, atol=0.04)
+    alone = jax.jit(actions)(quantiles[1], weights[1])
+    np.testing.assert_allclose(batched[1, :12], alone[:12], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (learners.RandomTrees, "depth", 0),
+        (learners.RandomTrees, "learning_rate", -1.0),
+        (learners.AdaptiveTrees, "depth", 25),
+        (learners.AdaptiveTrees, "window", 1),
+        (learners.AdaptiveTrees, "candidates", 31),
+        (learners.AdaptiveTrees, "max_step", 2.0),
+        (learners.AdaptiveTrees, "prior", np.nan),
+    ],
+)
+def test_a_wrong_setting_is_named(kind, name, value):
+    with pytest.raises(ValueError, match=name):
+        kind(**{name: value})
+
+
+def test_a_prior_is_played_first_and_must_fit_the_set():
+    learner = learners.AdaptiveTrees(depth=2, window=8, prior=[0.25, 1.0])
+    algorithm = jboost.OnlineBooster(sets.Box(np.zeros(2), 1.0), losses.Squared(), learner, 4)
+    state = algorithm.init(jax.random.key(0), np.zeros(WIDTH))
+    np.testing.assert_allclose(algorithm.predict(state, np.zeros(WIDTH)), [0.25, 1], atol=1e-5)
+    with pytest.raises(ValueError, match="prior"):
+        algorithm.replace(decision_set=sets.Simplex(3)).init(jax.random.key(0), np.zeros(WIDTH))
