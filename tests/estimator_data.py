@@ -1,6 +1,5 @@
 """Streams for the estimators' tests. They share one shape, so they share one compilation."""
 
-import contextlib
 import itertools
 import pickle
 
@@ -57,19 +56,3 @@ def snapshot(model):
     """All that a model holds, in a form that can be compared."""
     leaves = jax.tree.leaves(model._to_checkpoint())
     return [pickle.dumps(np.asarray(leaf).tolist()) for leaf in leaves]
-
-
-@contextlib.contextmanager
-def compilations():
-    """Yields a list that gains an entry whenever JAX lowers a function."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)

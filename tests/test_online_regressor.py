@@ -12,10 +12,10 @@ import jboost
 from jboost import learners, losses, sets
 from jboost._streams.driver import Driver
 from jboost.sklearn import OnlineRegressor
+from tests.drivers import compilations
 from tests.estimator_data import (
     NUM_LEARNERS,
     ROWS,
-    compilations,
     late_error,
     pieces,
     regression,
