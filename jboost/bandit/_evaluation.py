@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks
 from jboost.bandit._log import Log, one_hot, read_log, read_rows
+from jboost.learners._scaling import divide
 
 _SUM_TOLERANCE = 1e-3
 
@@ -84,7 +84,8 @@ def evaluate(
 
     valid = jnp.all(policy >= 0, axis=1) & (jnp.abs(policy.sum(axis=1) - 1) <= _SUM_TOLERANCE)
     _checks.refuse_unless(valid, "policy", "probabilities that sum to 1 in each row")
-    if np.ndim(probabilities := _checks.floats("probabilities", probabilities)) == 2:
+    probabilities = _checks.floats("probabilities", probabilities)
+    if probabilities.ndim == 2:
         covered = jnp.all((policy == 0) | (probabilities > 0), axis=1)
         _checks.refuse_unless(covered, "policy", "0 for each arm whose logged probability is 0")
         valid &= covered
@@ -116,9 +117,9 @@ def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> E
 
     def estimate(terms: jax.Array) -> Estimate:
         value = jnp.sum(terms) / rows
-        variance = jnp.sum(jnp.where(valid, terms - value, 0) ** 2) / jnp.maximum(rows - 1, 1)
-        margin = jnp.where(size >= 2, quantile * jnp.sqrt(variance / rows), jnp.inf)
-        return Estimate(value, value - margin, value + margin, size)
+        below, above = _margins(jnp.where(valid, terms - value, 0), rows, quantile)
+        below, above = jnp.where(size >= 2, jnp.stack([below, above]), jnp.inf)
+        return Estimate(value, value - below, value + above, size)
 
     ratio = jnp.sum(relative * costs) / rows
     residuals = costs - jnp.sum(estimates * played, axis=1)
@@ -129,6 +130,21 @@ def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> E
         mean_weight,
         ~valid,
     )
+
+
+def _margins(deviations: jax.Array, rows: jax.Array, quantile: jax.Array) -> tuple[Any, Any]:
+    """How far the true mean may lie below and above that of some rows.
+
+    Weighted costs are skewed, and a log that missed its share of the large ones understates the
+    variance too. So, as in Wilson's interval, the variance is taken to move with the mean, at the
+    rate of the third moment over the second.
+    """
+    scale = jnp.max(jnp.abs(deviations))
+    scaled = divide(deviations, scale)  # so that cubes cannot overflow
+    squares = jnp.sum(scaled**2)
+    shift = quantile**2 * divide(jnp.sum(scaled**3), squares) / (2 * rows)
+    margin = jnp.sqrt(quantile**2 * squares / (rows * jnp.maximum(rows - 1, 1)) + shift**2)
+    return scale * (margin - shift), scale * (margin + shift)
 
 
 def _earlier_means(played: jax.Array, costs: jax.Array) -> jax.Array:
