@@ -212,6 +212,23 @@ def test_derived_settings(loss, target, delta, kappa, expected):
     assert (f_hat.delta, f_hat.kappa) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("loss_name", ["linear", "wealth"])
+def test_on_a_simplex_the_derived_penalty_ignores_what_all_entries_share(loss_name, x64):
+    loss, simplex, rng = LOSSES[loss_name], SETS["capped"], np.random.default_rng(0)
+
+    def facts(x, target):
+        f_hat = extend_for_round(loss, target, Mixer(simplex), None, None)
+        inside = simplex.project(x)
+        changed = f_hat.loss(inside, target) - loss(inside, target)
+        penalised = f_hat.loss(x, target) + f_hat.kappa * jnp.linalg.norm(x - inside)
+        gains = penalised - loss(inside, target), f_hat(x, target) - f_hat(inside, target)
+        return f_hat.kappa, changed, jnp.stack(gains)
+
+    points = 0.25 + rng.normal(size=(300, 4)) * np.geomspace(0.01, 10, 300)[:, None]
+    kappas, changes, gains = quick_jit(jax.vmap(facts))(points, rng.uniform(0.99, 1.01, (300, 4)))
+    assert np.max(kappas) < 0.021 and np.abs(changes).max() < 1e-12 and np.min(gains) > -1e-10
+
+
 def test_a_penalty_known_to_be_zero_leaves_only_the_prox():
     f_hat = Extension(losses.Huber(1.0), SETS["box"], delta=1.0, kappa=None)
     assert f_hat.gradient([9.0, 1.0, 0.0, -1.0], np.zeros(4)).tolist() == [1, 0.5, 0, -0.5]

@@ -32,9 +32,13 @@ def extend_for_round(loss: Loss, target: Any, mixer: "Mixer", delta: Any, kappa:
     if not _is_number(delta):
         width = _NARROW if delta is None else 1 / (mixer.gamma * mixer.num_learners**0.5)
         delta = width * _ratio(decision_set.diameter, bound)
-    if not _is_number(kappa):
-        kappa = loss._penalty(target, decision_set) if kappa is None else bound
-    return Extension(loss._continued(target, decision_set), decision_set, delta, kappa)
+    if kappa is None:
+        # Only the loss on the set matters, so continue it in the way that needs least penalty.
+        loss = loss._continued(target, decision_set)
+        kappa = loss._penalty(target, decision_set)
+    elif not _is_number(kappa):
+        kappa = bound
+    return Extension(loss, decision_set, delta, kappa)
 
 
 def _ratio(diameter: Any, bound: Any) -> Any:

@@ -29,6 +29,21 @@ class Linear(ArrayLoss):
     def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
         return norm(self._pair(decision_set.center, target)[1])
 
+    def _continued(self, target: Any, decision_set: ConvexSet) -> "Linear":
+        return _LinearInPlane() if decision_set._sums_to_one else self
+
+
+class _LinearInPlane(Linear):
+    """The same where Σx = 1, and flat across that plane, so a cost common to all needs no κ."""
+
+    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+        action, target = self._pair(action, target)
+        slope, offset = _in_plane(target)
+        return dot(action, slope) + offset
+
+    def _penalty(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+        return norm(_in_plane(target)[0])
+
 
 class NegativeLogWealth(ArrayLoss):
     """−log(r·x), for a portfolio x and price relatives r ≥ 0 (new price over old).
@@ -51,28 +66,53 @@ class NegativeLogWealth(ArrayLoss):
         self._set(floor=_checks.positive("floor", self.floor))
 
     def __call__(self, action: jax.Array, target: Any) -> jax.Array:
-        wealth = dot(*self._pair(action, target))
+        action, target = self._pair(action, target)
+        slope, offset = self._wealth_function(target)
+        wealth = dot(action, slope) + offset
         held = jnp.where(wealth < self.floor, self.floor, wealth)
         return (held - wealth) / self.floor - jnp.log(held)
 
     def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
         _, target = self._pair(decision_set.center, target)
-        return norm(target) / jnp.maximum(_least_wealth(target, decision_set), self.floor)
+        slope, _ = self._wealth_function(target)
+        return norm(slope) / jnp.maximum(_least_wealth(target, decision_set), self.floor)
+
+    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Any]:
+        """The slope and offset of the wealth, as a function of the action."""
+        return target, 0.0
 
     def _continued(self, target: Any, decision_set: ConvexSet) -> "NegativeLogWealth":
         # A mix far outside the set then has a gradient of at most 2G.
-        return self.replace(floor=jnp.maximum(_least_wealth(target, decision_set) / 2, self.floor))
+        floor = jnp.maximum(_least_wealth(target, decision_set) / 2, self.floor)
+        return (_WealthInPlane if decision_set._sums_to_one else NegativeLogWealth)(floor)
 
     def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
         # The wealth w at the prox solves w = r·x + δ‖r‖²/w. Each branch avoids cancellation.
-        wealth, push = dot(x, target), delta * dot(target, target)
+        slope, offset = self._wealth_function(target)
+        wealth, push = dot(x, slope) + offset, delta * dot(slope, slope)
         square = wealth**2 + 4 * push
         larger = (jnp.abs(wealth) + jnp.sqrt(jnp.where(square > 0, square, self.floor**2))) / 2
         at_prox = jnp.where(wealth >= 0, larger, push / larger)
-        return -target / jnp.maximum(at_prox, self.floor)
+        return -slope / jnp.maximum(at_prox, self.floor)
 
     def _in_domain(self, target: jax.Array) -> jax.Array:
         return (target >= 0) & jnp.any(target > 0)
+
+
+class _WealthInPlane(NegativeLogWealth):
+    """The same where Σx = 1, and flat across that plane.
+
+    Relatives are all near 1. A κ that had to cover their common part would drown their differences.
+    """
+
+    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Any]:
+        return _in_plane(target)
+
+
+def _in_plane(target: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The slope and offset of x ↦ target·(the projection of x onto the plane Σx = 1)."""
+    mean = jnp.mean(target)
+    return target - mean, mean
 
 
 def _least_wealth(target: jax.Array, decision_set: ConvexSet) -> jax.Array:

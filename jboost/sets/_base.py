@@ -1,7 +1,7 @@
 """What a decision set is."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class ConvexSet(Struct, abc.ABC):
         >>> Diagonal(3.0).minimize_linear(jnp.array([1.0, -2.0])).tolist()
         [3.0, 3.0]
     """
+
+    _sums_to_one: ClassVar[bool] = False
 
     # Hidden at run time, so that a subclass may make either one a field or a property.
     if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Sets of probability vectors."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ _PAIRWISE_SIZE = 32  # up to here, comparing all pairs is faster than sorting
 
 class _Shares(ConvexSet):
     dim: int = static()
+
+    _sums_to_one: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(dim=_checks.integer("dim", self.dim))
