@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 import jboost
 from benchmarks import _data, _report
 from jboost import learners, losses, sets
-from jboost._alone import losses_alone
 
 GAMMA, ETA, PRINTED_SIZES = 0.1, 0.01, (1, 2, 3, 4, 5)
 LEARNERS = {
@@ -38,6 +37,19 @@ PRINTED = {
     },
 }
 CLOSE = 0.03
+
+
+def losses_alone(booster, key, contexts, targets):
+    """Each round's loss for one copy of the learner, told the gradient at its own action."""
+    learner, decision_set = booster.learner, booster.decision_set
+
+    def play(state, row):
+        context, target = row
+        action = learner.predict(state, context, decision_set)
+        loss, gradient = jax.value_and_grad(booster.loss)(action, target)
+        return learner.update(state, context, gradient, decision_set), loss
+
+    return jax.lax.scan(play, learner.init(key, contexts[0], decision_set), (contexts, targets))[1]
 
 
 @functools.partial(jax.jit, static_argnames="alone")

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jboost import losses, sets
-from jboost._alone import losses_alone
 from jboost.online import OnlineBooster
 from jboost.run import run
 
@@ -92,12 +91,14 @@ def _compile(stream: _Stream, size: int | None) -> Callable[[], jax.Array]:
     """A call that gives each round's loss for a booster of this size, or for the learner alone."""
     box = sets.Box(stream.targets.min(axis=0), stream.targets.max(axis=0))
     booster = OnlineBooster(box, losses.Squared(), num_learners=size or 1)
+    if size is None:
+        booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
     arguments = booster, jax.random.key(0), stream.contexts, stream.targets
-    program = jax.jit(_losses_boosted if size else losses_alone).lower(*arguments).compile()
+    program = jax.jit(_round_losses).lower(*arguments).compile()
     return lambda: program(*arguments)
 
 
-def _losses_boosted(
+def _round_losses(
     booster: OnlineBooster, key: jax.Array, contexts: jax.Array, targets: jax.Array
 ) -> jax.Array:
     return run(booster, booster.init(key, contexts[0]), contexts, targets)[1].losses
