@@ -120,7 +120,7 @@ class BanditBooster(Struct):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return jax.eval_shape(_center, self.decision_set).shape
+        return jnp.shape(self.decision_set.center)
 
     @property
     def _size(self) -> int:
@@ -189,13 +189,9 @@ def check_explore(explore: Any) -> Any:
     return _checks.fraction("explore", explore)
 
 
-def _center(decision_set: ConvexSet) -> jax.Array:
-    return jnp.asarray(decision_set.center)
-
-
 @jax.jit
 def _basis_distances(decision_set: ConvexSet) -> jax.Array:
-    center = _center(decision_set)
+    center = jnp.asarray(decision_set.center)
 
     def distance(index: jax.Array) -> jax.Array:
         vector = jax.nn.one_hot(index, center.size, dtype=float).reshape(center.shape)

@@ -115,13 +115,18 @@ def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> E
     size = jnp.where(mean_weight > 0, rows**2 / jnp.maximum(jnp.sum(relative**2), 1), 0)
     quantile = _student_quantile((1 + confidence) / 2, jnp.maximum(size - 1, 1))
 
+    ratio = jnp.sum(relative * costs) / rows
+    # A rare cost may never have met a large weight, so half a row of each extreme is imagined.
+    known = jnp.where(valid, costs, ratio)
+    extremes = jnp.stack([known.min(), known.max()]) - ratio
+    imagined = extremes * jnp.sum(weights * relative) / rows
+
     def estimate(terms: jax.Array) -> Estimate:
         value = jnp.sum(terms) / rows
-        below, above = _margins(jnp.where(valid, terms - value, 0), rows, quantile)
+        below, above = _margins(jnp.where(valid, terms - value, 0), imagined, rows, quantile)
         below, above = jnp.where(size >= 2, jnp.stack([below, above]), jnp.inf)
         return Estimate(value, value - below, value + above, size)
 
-    ratio = jnp.sum(relative * costs) / rows
     residuals = costs - jnp.sum(estimates * played, axis=1)
     return Evaluation(
         estimate(weights * costs),
@@ -132,17 +137,21 @@ def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> E
     )
 
 
-def _margins(deviations: jax.Array, rows: jax.Array, quantile: jax.Array) -> tuple[Any, Any]:
+def _margins(
+    deviations: jax.Array, imagined: jax.Array, rows: jax.Array, quantile: jax.Array
+) -> tuple[Any, Any]:
     """How far the true mean may lie below and above that of some rows.
 
     Weighted costs are skewed, and a log that missed its share of the large ones understates the
     variance too. So, as in Wilson's interval, the variance is taken to move with the mean, at the
     rate of the third moment over the second.
     """
+    counts = jnp.append(jnp.ones_like(deviations), jnp.full_like(imagined, 0.5))
+    deviations = jnp.append(deviations, imagined)
     scale = jnp.max(jnp.abs(deviations))
     scaled = divide(deviations, scale)  # so that cubes cannot overflow
-    squares = jnp.sum(scaled**2)
-    shift = quantile**2 * divide(jnp.sum(scaled**3), squares) / (2 * rows)
+    squares = jnp.sum(counts * scaled**2)
+    shift = quantile**2 * divide(jnp.sum(counts * scaled**3), squares) / (2 * rows)
     margin = jnp.sqrt(quantile**2 * squares / (rows * jnp.maximum(rows - 1, 1)) + shift**2)
     return scale * (margin - shift), scale * (margin + shift)
 
