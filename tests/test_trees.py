@@ -68,11 +68,20 @@ def test_steps_grow_under_drift_and_shrink_under_noise():
     assert factors[0] > 2 and factors[1] < 1
 
 
-def test_a_wandering_level_is_followed():
-    steps = np.random.default_rng(0).normal(0, 0.01, ROWS)
-    targets = np.cumsum(steps)
-    actions = play(booster("AdaptiveTrees"), stream()[0], targets)[1]
-    assert np.mean((actions - targets)[500:] ** 2) < 4 * np.var(steps) < np.var(targets) / 20
+@pytest.mark.parametrize(
+    ("level", "most"),
+    [
+        (np.cumsum(np.random.default_rng(0).normal(0, 1, ROWS)), 2.0),  # at best 1
+        (0.05 * np.arange(ROWS), 0.2),
+        (100.0 * (np.arange(ROWS) > ROWS // 2), 0.2),
+    ],
+    ids=["walk", "trend", "jump"],
+)
+def test_a_moving_level_is_followed(level, most):
+    contexts, targets = stream()
+    targets = targets + level
+    algorithm = booster("AdaptiveTrees", sets.Box(targets.min(), targets.max()))
+    assert np.mean((play(algorithm, contexts, targets)[1] - targets)[-500:] ** 2) < most
 
 
 def test_the_step_is_found_in_a_set_a_hundred_times_too_wide():

@@ -19,9 +19,15 @@ _DECAY = 1 - 1 / 500
 
 
 class _Shared(NamedTuple):
-    sums: jax.Array  # (5,), see `_scales`
+    sums: jax.Array  # decayed sums, in one vector since each scalar would cost a kernel
     ranks: Ranks
     splits: RandomSplits | TabulatedSplits  # trees last, the faster order; whole on every device
+
+
+class _Scales(NamedTuple):
+    reach: jax.Array  # 1/curvature, by the secant between two copies
+    per_gradient: jax.Array  # 1/(the usual gradient)
+    weight: jax.Array  # the row's, over the usual weight
 
 
 class RandomTrees(StackedLearner):
@@ -71,25 +77,40 @@ class RandomTrees(StackedLearner):
     def _update_stack(
         self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        shared, leaves = stack
-        slots = self._slots(shared, context)
-        values, energies = leaves.read(slots)
-        center, live = mixer.decision_set.center.reshape(1, -1), feedback.weight > 0
-        gradients, points = (field.reshape(values.shape) for field in feedback[:2])
-        sums, (reach, per_gradient, weight) = _scales(
-            shared.sums, gradients, points, feedback.weight, mixer
+        slots = self._slots(stack.shared, context)
+        values, energies = stack.copies.read(slots)
+        shared, scales = _observe(stack.shared, context, feedback, mixer)
+        projected, residuals, sizes = _residuals(values, feedback, scales, mixer)
+        energies += sizes
+        steps = self._steps(energies, scales.weight)
+        values = jnp.where(feedback.weight > 0, projected + steps * residuals, values)
+        return Stack(shared, stack.copies.write(slots, values, energies))
+
+    def _update_stack_batch(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        if len(contexts) == 1:
+            return super()._update_stack_batch(stack, contexts, feedback, mixer)
+        leaves = stack.copies
+        slots = jax.vmap(self._slots, (None, 0))(stack.shared, contexts)
+        shared, scales = jax.lax.scan(
+            lambda shared, row: _observe(shared, *row, mixer), stack.shared, (contexts, feedback)
         )
+        projected, residuals, sizes = jax.vmap(_residuals, (0, 0, 0, None))(
+            leaves.read(slots)[0], feedback, scales, mixer
+        )
+        totals = leaves.totals.at[slots].add(sizes[..., 0])
+        steps = self._steps(totals[slots], scales.weight[:, None])
+        # No row sees another's step, so together a leaf's rows may remove their residual only once.
+        steps /= jnp.maximum(jnp.zeros_like(totals).at[slots].add(steps)[slots], 1)
+        live = jnp.where(feedback.weight[:, None] > 0, slots, len(totals))
+        shape = slots.shape + leaves.values.shape[1:]
+        values = leaves.values.at[live].set(projected.reshape(shape), mode="drop")
+        values = values.at[slots].add((steps[..., None] * residuals).reshape(shape))
+        return Stack(shared, Leaves(values, totals))
 
-        projected = (_project(values, mixer).reshape(values.shape) - center) * (1 / mixer.gamma)
-        # A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
-        moves = mixer.etas[:, None] * (projected - (points - center))
-        residuals = -reach * gradients - jnp.where(gradients != 0, moves, 0)
-        energies += weight * jnp.sum((gradients * per_gradient) ** 2, axis=1, keepdims=True)
-        steps = self.learning_rate * weight * jax.lax.rsqrt(energies + 1 + weight**2)
-        values = jnp.where(live, projected + steps * residuals, values)
-
-        shared = _Shared(sums, shared.ranks.observe(context.ravel(), live), shared.splits)
-        return Stack(shared, leaves.write(slots, values, energies))
+    def _steps(self, energies: jax.Array, weight: jax.Array) -> jax.Array:
+        return self.learning_rate * weight * jax.lax.rsqrt(energies + 1 + weight**2)
 
     def _slots(self, shared: _Shared, context: jax.Array) -> jax.Array:
         return shared.splits.slots(shared.ranks.bins(context.ravel()), self.depth)
@@ -102,22 +123,32 @@ def _project(values: jax.Array, mixer: Mixer) -> jax.Array:
     return jax.vmap(mixer.decision_set.project)(wanted)
 
 
-def _scales(
-    sums: jax.Array, gradients: jax.Array, points: jax.Array, weight: jax.Array, mixer: Mixer
-) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
-    """Updates the decayed sums. They are one vector, since each scalar would cost a kernel.
+def _residuals(
+    values: jax.Array, feedback: Feedback, scales: _Scales, mixer: Mixer
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The projected values, the residuals at x¹ … x^N, and what AdaGrad adds under its root."""
+    center = mixer.decision_set.center.reshape(1, -1)
+    gradients, points = (field.reshape(values.shape) for field in feedback[:2])
+    projected = (_project(values, mixer).reshape(values.shape) - center) * (1 / mixer.gamma)
+    # A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
+    moves = mixer.etas[:, None] * (projected - (points - center))
+    residuals = -scales.reach * gradients - jnp.where(gradients != 0, moves, 0)
+    sizes = jnp.sum((gradients * scales.per_gradient) ** 2, axis=1, keepdims=True)
+    return projected, residuals, scales.weight * sizes
 
-    Returns:
-        The sums; and 1/curvature by the secant between two copies, 1/(usual gradient), and the
-        row's weight over the usual weight.
-    """
+
+def _observe(
+    shared: _Shared, context: jax.Array, feedback: Feedback, mixer: Mixer
+) -> tuple[_Shared, _Scales]:
+    gradients, points, weight = feedback
     early, last = len(points) // 8, gradients[-1]
     move = jnp.where(last != 0, points[-1] - points[early], 0)
     bend = jnp.sum((last - gradients[early]) * move)
     row = jnp.stack([jnp.ones(()), weight, jnp.sum(jnp.abs(last)), bend, jnp.sum(move**2)])
-    sums = jnp.where(weight > 0, _DECAY * sums + row, sums)
+    sums = jnp.where(weight > 0, _DECAY * shared.sums + row, shared.sums)
     per_weight, per_gradient, reach = divide(sums[np.array([0, 0, 4])], sums[1:4])
     # Until the loss is seen to bend, a step is a small part of the set's width.
     longest = half_width(mixer.decision_set) * per_gradient * jnp.where(sums[4] > 0, 0.5, 0.05)
     reach = jnp.where(sums[3] > 0, jnp.minimum(reach, longest), longest)
-    return sums, (reach, per_gradient, weight * per_weight)
+    ranks = shared.ranks.observe(context.ravel(), weight > 0)
+    return _Shared(sums, ranks, shared.splits), _Scales(reach, per_gradient, weight * per_weight)

@@ -9,10 +9,11 @@ from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._struct import static
 from jboost.learners import _leaves
-from jboost.learners._adaptive.curvature import MEMORY, Curvature, blend
+from jboost.learners._adaptive.curvature import Curvature, blend
+from jboost.learners._adaptive.level import Level
+from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewal
 from jboost.learners._adaptive.splits import Splits, Window, with_signs
-from jboost.learners._adaptive.steps import Echo, Rate
 from jboost.learners._leaves import Leaves
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
 from jboost.learners._scaling import divide
@@ -28,11 +29,9 @@ class _Pace(NamedTuple):
 
     rounds: jax.Array
     usual_weight: jax.Array
-    level: jax.Array  # (action size,) what all leaves add to
-    level_rows: jax.Array
+    level: Level
     curvature: Curvature
     rate: Rate
-    echo: Echo
 
 
 class _Shared(NamedTuple):
@@ -51,8 +50,8 @@ class AdaptiveTrees(StackedLearner):
     1. The gradients of neighbouring copies give the loss's curvature β.
     2. Copy i moves its leaf towards the minimiser of gⁱ·x + (β/2)·‖x − xⁱ⁻¹‖², with a step
        that falls as 1/(the leaf's rows).
-    3. The steps grow if residuals in a leaf agree over time, as they do under drift. If
-       consecutive residuals agree too, a share of the last one is added to the level.
+    3. The steps grow if residuals in a leaf agree over time, as they do under drift. The
+       level follows what all contexts share: jumps, trends and correlated residuals.
     4. In round t about N/(3t) trees get new splits, each the best of some random ones by the
        gradients on the last rows. A new leaf starts from the old tree's mean output.
 
@@ -101,9 +100,8 @@ class AdaptiveTrees(StackedLearner):
                 f"got {jnp.shape(self.prior)}"
             )
         zero, size = jnp.zeros(()), center.size
-        level = jnp.zeros(size) + center.ravel()
         shared = _Shared(
-            _Pace(zero, zero, level, zero, Curvature.empty(), Rate.empty(), Echo.empty(size)),
+            _Pace(zero, zero, Level.at(center), Curvature.empty(), Rate.empty()),
             Splits.empty((depth, count)),
             Window.empty(self.window, context.size, size),
             jnp.zeros((min(count, _WATCHED) << depth, size)),
@@ -138,8 +136,8 @@ class AdaptiveTrees(StackedLearner):
         return self.depth or (10 if size == 1 else 9 if size <= 4 else 8)
 
     def _level(self, pace: _Pace) -> jax.Array:
-        level = pace.level if self.prior is None else jnp.ravel(self.prior)
-        return level + pace.echo.value
+        base = pace.level.base if self.prior is None else jnp.ravel(self.prior)
+        return base + pace.level.echo.value
 
     def _actions(self, pace: _Pace, values: jax.Array, mixer: Mixer) -> tuple[jax.Array, jax.Array]:
         """The copies' actions, and how far projection moved the points that they stand for."""
@@ -177,11 +175,9 @@ class AdaptiveTrees(StackedLearner):
         informed = gradients != 0
         residuals = -reach * gradients - informed * moves
 
-        # The level takes out the mean residual, and the leaves learn what that leaves over.
-        level_rows = jnp.minimum(pace.level_rows + known * weight, MEMORY)
-        share = divide(known * weight * (self.prior is None), jnp.maximum(level_rows, weight))
-        level_move = share * residuals[-1]
-        residuals -= informed * level_move[None]
+        level_weight = known * weight * (self.prior is None)
+        level, taken = pace.level.observe(known * residuals[-1], level_weight, rounds)
+        residuals -= informed * taken[None]
 
         # 2. Together the steps remove less than `max_step` of the residual.
         counts += weight
@@ -197,18 +193,14 @@ class AdaptiveTrees(StackedLearner):
         rate = pace.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
         last_steps = jnp.where(live & informed[-watched:], steps[-watched:], last_steps)
 
-        echo = pace.echo.observe(residual * known, rounds)
-        new = _Pace(
-            rounds, usual_weight, pace.level + level_move, level_rows, curvature, rate, echo
-        )
-
         # 4. Renewal.
         window = shared.window.add(context.ravel(), residual, live)
         renewal, splits, leaves = shared.renewal.advance(
             shared.splits, leaves, window, rounds, live, self.candidates
         )
         last_steps = shared.last_steps.at[slots].set(last_steps)
-        return Stack(_Shared(select(live, new, pace), splits, window, last_steps, renewal), leaves)
+        pace = select(live, _Pace(rounds, usual_weight, level, curvature, rate), pace)
+        return Stack(_Shared(pace, splits, window, last_steps, renewal), leaves)
 
 
 def _slots(stack: Stack, context: jax.Array) -> jax.Array:

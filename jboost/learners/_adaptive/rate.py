@@ -1,0 +1,35 @@
+"""Finds from the residuals whether the leaves should step further or less far."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jboost.learners._adaptive.curvature import blend
+from jboost.learners._scaling import divide
+
+_RATE_SPEED = 0.01
+_RATE_PULL = 0.02
+
+
+class Rate(NamedTuple):
+    """A factor on all steps. It is right when a leaf's residuals are uncorrelated in time."""
+
+    log_factor: jax.Array
+    typical_agreement: jax.Array
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(jnp.zeros(()), jnp.zeros(()))
+
+    @property
+    def factor(self) -> jax.Array:
+        return jnp.exp(self.log_factor)
+
+    def observe(self, agreement: jax.Array, rounds: jax.Array) -> "Rate":
+        """Rises if this residual agrees with the last steps of its leaves, and falls if not."""
+        typical = blend(self.typical_agreement, jnp.abs(agreement), rounds)
+        push = jnp.clip(divide(agreement, 2 * typical), -5, 5) - _RATE_PULL * self.log_factor
+        limit = math.log(100)
+        return Rate(jnp.clip(self.log_factor + _RATE_SPEED * push, -limit, limit), typical)
