@@ -80,6 +80,16 @@ def test_the_estimate_is_unbiased_and_arms_have_their_probabilities(decision_set
     np.testing.assert_allclose(shares, decisions.probabilities[0], atol=0.01)
 
 
+def test_a_round_with_the_zero_loss_still_pulls_the_mix_back_to_the_simplex():
+    bandit, context = algorithm_2(gamma=0.05), np.array([3.0, -3.0])
+    state, decision = start(bandit), Decision(1, [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], 0.0)
+    after = bandit.update(state, context, decision, 0.5)[0]
+    assert not np.allclose(after.learners.copies, state.learners.copies)
+    assert_close(
+        after, bandit.booster.replace(kappa=3 / 0.4).update(state, context, np.zeros(3))[0]
+    )
+
+
 def test_regret_per_round_falls():
     contexts = np.random.default_rng(0).choice([-1.0, 1.0], (16_000, 2))
     costs = 1 - np.eye(3)[2 * (contexts[:, 0] > 0)]  # a linear policy costs 0

@@ -21,6 +21,9 @@ class BoundedLinear(Linear):
     def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
         return jnp.maximum(self.bound, super().gradient_bound(target, decision_set))
 
+    def _continued(self, target: Any, decision_set: ConvexSet) -> "BoundedLinear":
+        return self  # a continuation would derive its own κ from the round's loss
+
 
 class PlayedSquared(Loss):
     """(x[arm] − cost)² on [0, 1]^arms. The target is (true at the arm played, cost in [0, 1])."""
