@@ -93,7 +93,8 @@ def test_a_sampler_gives_each_stage_a_fresh_batch():
     batch = jboost.BatchBooster(UNIT, losses.Squared(), Finite(), 1000, subsample=1)
     state = batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=2.0))
     # No one batch of three rows could fix four coefficients.
-    np.testing.assert_allclose(batch.predict(state, np.eye(WIDTH)), truth, atol=0.01)
+    *at_units, at_zero = batch.predict(state, np.eye(WIDTH + 1, WIDTH))
+    np.testing.assert_allclose(np.array(at_units) - float(at_zero), truth, atol=0.01)
     with pytest.raises(ValueError, match=r"sampler gave \d+ bad rows"):
         batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=0.99))
 
@@ -121,7 +122,7 @@ def test_sweeps_gamma_with_vmap_and_skips_bad_rows_when_traced():
         return jax.vmap(fit)(jnp.array([1.0, 0.5]))
 
     dirty, weights = y.copy(), np.ones(64)
-    dirty[:3], weights[3] = [np.nan, np.inf, 1e30], -1
+    dirty[:3], weights[3] = [np.nan, np.inf, 1e300], -1
     skipping, clean = sweep(dirty, weights), sweep(y, 1.0 * (np.arange(64) > 3))
     assert skipping.skipped.tolist() == [4, 4]
     np.testing.assert_array_equal(skipping.train_losses, clean.train_losses)
