@@ -229,6 +229,14 @@ def test_on_a_simplex_the_derived_penalty_ignores_what_all_entries_share(loss_na
     assert np.max(kappas) < 0.021 and np.abs(changes).max() < 1e-12 and np.min(gains) > -1e-10
 
 
+def test_a_subclass_keeps_its_own_bound_as_its_penalty_on_a_simplex():
+    class Bounded(losses.Linear):
+        def gradient_bound(self, target, decision_set):
+            return 7.0
+
+    assert extend_for_round(Bounded(), jnp.zeros(4), Mixer(SETS["simplex"]), None, None).kappa == 7
+
+
 def test_a_penalty_known_to_be_zero_leaves_only_the_prox():
     f_hat = Extension(losses.Huber(1.0), SETS["box"], delta=1.0, kappa=None)
     assert f_hat.gradient([9.0, 1.0, 0.0, -1.0], np.zeros(4)).tolist() == [1, 0.5, 0, -0.5]

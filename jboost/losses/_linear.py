@@ -30,7 +30,8 @@ class Linear(ArrayLoss):
         return norm(self._pair(decision_set.center, target)[1])
 
     def _continued(self, target: Any, decision_set: ConvexSet) -> "Linear":
-        return _LinearInPlane() if decision_set._sums_to_one else self
+        # A subclass keeps its own gradient bound as its penalty.
+        return _LinearInPlane() if decision_set._sums_to_one and type(self) is Linear else self
 
 
 class _LinearInPlane(Linear):
@@ -84,7 +85,8 @@ class NegativeLogWealth(ArrayLoss):
     def _continued(self, target: Any, decision_set: ConvexSet) -> "NegativeLogWealth":
         # A mix far outside the set then has a gradient of at most 2G.
         floor = jnp.maximum(_least_wealth(target, decision_set) / 2, self.floor)
-        return (_WealthInPlane if decision_set._sums_to_one else NegativeLogWealth)(floor)
+        in_plane = decision_set._sums_to_one and type(self) is NegativeLogWealth
+        return _WealthInPlane(floor) if in_plane else self.replace(floor=floor)
 
     def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
         # The wealth w at the prox solves w = r·x + δ‖r‖²/w. Each branch avoids cancellation.
