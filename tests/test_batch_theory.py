@@ -87,14 +87,14 @@ def test_converges_to_the_optimum_over_the_hull(gamma, step_sizes):
 def test_a_sampler_gives_each_stage_a_fresh_batch():
     def sampler(key, poison):
         contexts = jax.random.uniform(key, (3, WIDTH), minval=-1)
+        contexts = jnp.concatenate([contexts, -contexts])  # h⁰ is then 0, which is in the hull
         return contexts, jnp.where(contexts[:, 0] > poison, jnp.nan, contexts @ truth)
 
     truth = jnp.array([0.5, -0.3, 0.0, 0.1])
     batch = jboost.BatchBooster(UNIT, losses.Squared(), Finite(), 1000, subsample=1)
     state = batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=2.0))
-    # No one batch of three rows could fix four coefficients.
-    *at_units, at_zero = batch.predict(state, np.eye(WIDTH + 1, WIDTH))
-    np.testing.assert_allclose(np.array(at_units) - float(at_zero), truth, atol=0.01)
+    # No one batch, of rank three, could fix four coefficients.
+    np.testing.assert_allclose(batch.predict(state, np.eye(WIDTH)), truth, atol=0.01)
     with pytest.raises(ValueError, match=r"sampler gave \d+ bad rows"):
         batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=0.99))
 
@@ -122,7 +122,7 @@ def test_sweeps_gamma_with_vmap_and_skips_bad_rows_when_traced():
         return jax.vmap(fit)(jnp.array([1.0, 0.5]))
 
     dirty, weights = y.copy(), np.ones(64)
-    dirty[:3], weights[3] = [np.nan, np.inf, 1e300], -1
+    dirty[:3], weights[3] = [np.nan, np.inf, jnp.finfo(jnp.result_type(float)).max], -1
     skipping, clean = sweep(dirty, weights), sweep(y, 1.0 * (np.arange(64) > 3))
     assert skipping.skipped.tolist() == [4, 4]
     np.testing.assert_array_equal(skipping.train_losses, clean.train_losses)
