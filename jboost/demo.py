@@ -94,7 +94,11 @@ def _compile(stream: _Stream, size: int | None) -> Callable[[], jax.Array]:
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
     arguments = booster, jax.random.key(0), stream.contexts, stream.targets
-    program = jax.jit(_round_losses).lower(*arguments).compile()
+    lowered = jax.jit(_round_losses).lower(*arguments)
+    try:  # XLA's older CPU code generator compiles faster, where it still exists
+        program = lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        program = lowered.compile()
     return lambda: program(*arguments)
 
 
