@@ -13,6 +13,7 @@ from jboost.learners._adaptive.curvature import MEMORY, blend
 from jboost.learners._scaling import divide
 
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
+_ROWS = 128.0  # a longer memory lets a quantile's coverage stray
 _RECENT = 32.0  # rounds
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
@@ -61,7 +62,7 @@ class Level(NamedTuple):
 
         # The base is a running mean. It moves faster if two huge residuals in a row agree,
         # or if the recent ones lean one way by more than chance.
-        rows = jnp.minimum(self.rows + weight, MEMORY)
+        rows = jnp.minimum(self.rows + weight, _ROWS)
         agreement = jnp.clip(dot(now / _JUMP, before / _JUMP), 0, 1e6)
         jump = (agreement / (1 + agreement)) ** 2
         # 1.5 makes this the squared ratio to the mean absolute residual, for normal noise.
