@@ -18,7 +18,7 @@ def test_tabulated_splits_equal_the_tests_that_they_tabulate(monkeypatch):
     monkeypatch.setattr(_ranks, "_TABULATED_FEATURES", 0)
     tests = _ranks.draw_splits(key, 8, 50, 5)
     assert type(table) is not type(tests)
-    slots = [jax.vmap(kind.slots, (0, None))(bins, 8) for kind in (table, tests)]
+    slots = [jax.vmap(kind.slots, (0, None, None))(bins, 8, 50) for kind in (table, tests)]
     np.testing.assert_array_equal(*slots)
 
 

@@ -72,12 +72,12 @@ class RandomTrees(StackedLearner):
         return Stack(shared, Leaves.empty(mixer.num_learners, self.depth, size))
 
     def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
-        return _project(stack.copies.read(self._slots(stack.shared, context))[0], mixer)
+        return _project(stack.copies.read(self._slots(stack, context))[0], mixer)
 
     def _update_stack(
         self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        slots = self._slots(stack.shared, context)
+        slots = self._slots(stack, context)
         values, energies = stack.copies.read(slots)
         shared, scales = _observe(stack.shared, context, feedback, mixer)
         projected, residuals, sizes = _residuals(values, feedback, scales, mixer)
@@ -92,7 +92,7 @@ class RandomTrees(StackedLearner):
         if len(contexts) == 1:
             return super()._update_stack_batch(stack, contexts, feedback, mixer)
         leaves = stack.copies
-        slots = jax.vmap(self._slots, (None, 0))(stack.shared, contexts)
+        slots = jax.vmap(self._slots, (None, 0))(stack, contexts)
         shared, scales = jax.lax.scan(
             lambda shared, row: _observe(shared, *row, mixer), stack.shared, (contexts, feedback)
         )
@@ -112,8 +112,9 @@ class RandomTrees(StackedLearner):
     def _steps(self, energies: jax.Array, weight: jax.Array) -> jax.Array:
         return self.learning_rate * weight * jax.lax.rsqrt(energies + 1 + weight**2)
 
-    def _slots(self, shared: _Shared, context: jax.Array) -> jax.Array:
-        return shared.splits.slots(shared.ranks.bins(context.ravel()), self.depth)
+    def _slots(self, stack: Stack, context: jax.Array) -> jax.Array:
+        shared, trees = stack.shared, len(stack.copies.totals) >> self.depth
+        return shared.splits.slots(shared.ranks.bins(context.ravel()), self.depth, trees)
 
 
 def _project(values: jax.Array, mixer: Mixer) -> jax.Array:

@@ -41,18 +41,21 @@ class RandomSplits(NamedTuple):
     features: jax.Array
     cuts: jax.Array
 
-    def slots(self, bins: jax.Array, depth: int) -> jax.Array:
+    def slots(self, bins: jax.Array, depth: int, trees: int) -> jax.Array:
         return _leaves.slots(_leaves.take(bins, self.features) > self.cuts)
 
 
 class TabulatedSplits(NamedTuple):
     """The same tests, answered in advance: a tree's leaf is the sum of one byte per feature."""
 
-    bits: jax.Array  # (features·bins, trees)
+    # Four bytes to a word make the sum so cheap that XLA does not hand it to a second thread.
+    words: jax.Array  # (features·bins, trees/4)
 
-    def slots(self, bins: jax.Array, depth: int) -> jax.Array:
+    def slots(self, bins: jax.Array, depth: int, trees: int) -> jax.Array:
         rows = bins + (_BINS + 1) * jnp.arange(len(bins), dtype=jnp.int32)
-        return _leaves.slots_of(jnp.sum(self.bits[rows], axis=0, dtype=jnp.uint8), depth)
+        words = jnp.sum(_leaves.take(self.words, rows), axis=0, dtype=jnp.uint32)
+        leaves = jax.lax.bitcast_convert_type(words, jnp.uint8).ravel()
+        return _leaves.slots_of(leaves[:trees], depth)
 
 
 def draw_splits(
@@ -64,4 +67,6 @@ def draw_splits(
         return splits
     feature, bin_ = jnp.divmod(jnp.arange(features * (_BINS + 1))[None, :, None], _BINS + 1)
     passed = (splits.features[:, None] == feature) & (bin_ > splits.cuts[:, None])
-    return TabulatedSplits(_leaves.pack(passed[::-1]).astype(jnp.uint8))
+    table = jnp.pad(_leaves.pack(passed[::-1]).astype(jnp.uint8), ((0, 0), (0, -trees % 4)))
+    words = jax.lax.bitcast_convert_type(table.reshape(len(table), -1, 4), jnp.uint32)
+    return TabulatedSplits(words)
