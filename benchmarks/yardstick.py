@@ -16,7 +16,7 @@ NUM_LEARNERS = 1000
 def main() -> None:
     parser = _report.arguments(__doc__)
     parser.add_argument("--yardstick", type=_data.folder, required=True, help="its folder")
-    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--repeats", type=int, default=30)
     options = parser.parse_args()
     yardstick = load_yardstick(options.yardstick)
 
