@@ -4,8 +4,8 @@ from jboost import bandit, learners, losses, optimizers, sets, testing
 from jboost._struct import Struct, static
 from jboost.bandit import BanditBooster, ContextualBandit
 from jboost.batch import BatchBooster
-from jboost.edge import Edge, estimate_edge
 from jboost.checkpoint import CheckpointError, load, save
+from jboost.edge import Edge, estimate_edge
 from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, run
@@ -16,9 +16,9 @@ __all__ = [
     "BanditBooster",
     "BanditTrace",
     "BatchBooster",
-    "Edge",
     "CheckpointError",
     "ContextualBandit",
+    "Edge",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",

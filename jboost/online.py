@@ -11,7 +11,7 @@ from jboost._mixing import Mixer, check_step_sizes
 from jboost._struct import Struct, static
 from jboost.extension._settings import check_delta, check_kappa, extend_for_round
 from jboost.learners import AdaptiveTrees, WeakLearner
-from jboost.learners._protocol import Feedback, Stack, stacked
+from jboost.learners._protocol import Feedback, Stack, stacked, stored_or_zero
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -166,6 +166,8 @@ class OnlineBooster(Struct):
         loss = self.loss(action, target)
 
         valid &= _is_weight(weight) & jnp.isfinite(jnp.sum(gradients))
+        if action.size > 1:  # this only saves time, and with one number a branch costs more
+            gradients, points = stored_or_zero(valid, (gradients, points))
         feedback = Feedback(jnp.where(valid, gradients, 0), points, jnp.where(valid, weight, 0))
         return feedback, OnlineInfo(action, jnp.where(valid, loss, 0), ~valid)
 

@@ -13,6 +13,8 @@ from jboost.losses import Loss
 from jboost.online import OnlineBooster
 from jboost.sets import ConvexSet
 
+# A round costs more with each class, and more learners hardly change the labels.
+CLASSIFIER_LEARNERS = 250
 _HEAVIEST = 1e15  # its square, which learners sum, must fit in float32
 
 

@@ -50,7 +50,10 @@ class Problem(NamedTuple):
         damping = 1 + self.delta * curvature
         slope = self.loss._gradient(self.point(gradient), self.target)
         u = (slope + self.delta * curvature * gradient) * (1 / damping)
-        return u + self.pull(u, damping)
+        if u.size == 1:
+            return u + self.pull(u, damping)
+        # The derived κ is 0 for a target in the set, and then the projection can be saved.
+        return jax.lax.cond(self.kappa > 0, lambda: u + self.pull(u, damping), lambda: u)
 
     def prox_gradient(self, v: Any) -> jax.Array:
         """u, given v: the gradient at x − δv of the envelope of f."""

@@ -145,3 +145,12 @@ def stacked(learner: WeakLearner) -> StackedLearner:
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def stored_or_zero(condition: jax.Array, tree: Any) -> Any:
+    """`tree`, or zeros unless `condition`.
+
+    A branch makes XLA store its operands. After a `where` it may instead compute them again inside
+    one large loop, which it cannot vectorise.
+    """
+    return jax.lax.cond(condition, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)

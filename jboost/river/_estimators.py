@@ -13,7 +13,7 @@ from jboost._streams.classification import Classification
 from jboost._streams.driver import uninterrupted
 from jboost._streams.records import Checkpointable
 from jboost._streams.regression import Regression
-from jboost._streams.settings import Recipe, check_seed, check_weights
+from jboost._streams.settings import CLASSIFIER_LEARNERS, Recipe, check_seed, check_weights
 from jboost._streams.values import is_foreign, kind_of
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
@@ -158,6 +158,16 @@ class OnlineClassifier(_Estimator, base.Classifier):
         >>> model.predict_one({"legs": 4})
         'cat'
     """
+
+    def __init__(
+        self,
+        learner: WeakLearner | None = None,
+        num_learners: int = CLASSIFIER_LEARNERS,
+        gamma: float = OnlineBooster.gamma,
+        max_features: int = 64,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(learner, num_learners, gamma, max_features, seed)
 
     _numbers_: dict[Hashable, int]
 

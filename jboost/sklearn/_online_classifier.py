@@ -7,6 +7,7 @@ from sklearn.base import ClassifierMixin
 
 from jboost._streams.classification import Classification
 from jboost._streams.driver import uninterrupted
+from jboost._streams.settings import CLASSIFIER_LEARNERS
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._base import read_labels
@@ -51,7 +52,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         self,
         *,
         learner: WeakLearner | None = None,
-        num_learners: int = OnlineBooster.num_learners,
+        num_learners: int = CLASSIFIER_LEARNERS,
         gamma: float = OnlineBooster.gamma,
         shuffle: bool | str = "auto",
         random_state: Any = None,

@@ -15,7 +15,7 @@ from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewal
 from jboost.learners._adaptive.splits import Splits, Window, with_signs
 from jboost.learners._leaves import Leaves
-from jboost.learners._protocol import Feedback, Stack, StackedLearner, select
+from jboost.learners._protocol import Feedback, Stack, StackedLearner, select, stored_or_zero
 from jboost.learners._scaling import divide
 
 _MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
@@ -177,7 +177,7 @@ class AdaptiveTrees(StackedLearner):
 
         level_weight = known * weight * (self.prior is None)
         level, taken = pace.level.observe(known * residuals[-1], level_weight, rounds)
-        residuals -= informed * taken[None]
+        residuals = stored_or_zero(live, residuals) - informed * taken[None]
 
         # 2. Together the steps remove less than `max_step` of the residual.
         counts += weight
