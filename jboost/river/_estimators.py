@@ -159,17 +159,17 @@ class OnlineClassifier(_Estimator, base.Classifier):
         'cat'
     """
 
+    _numbers_: dict[Hashable, int]
+
     def __init__(
         self,
         learner: WeakLearner | None = None,
         num_learners: int = CLASSIFIER_LEARNERS,
         gamma: float = OnlineBooster.gamma,
-        max_features: int = 64,
+        max_features: int | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(learner, num_learners, gamma, max_features, seed)
-
-    _numbers_: dict[Hashable, int]
 
     @property
     def _multiclass(self) -> bool:
