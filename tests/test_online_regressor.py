@@ -296,7 +296,10 @@ def test_learning_reuses_the_state_and_does_not_grow_it(model):
     assert addresses() == before != []
 
 
-def test_an_interrupt_leaves_a_whole_number_of_rows_learnt(monkeypatch):
+def test_an_interrupt_leaves_a_whole_number_of_rows_learnt(monkeypatch, request):
+    # A process that was started in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     features, targets = regression(3000)
     expected, model, learn = new().predict_then_learn(features, targets), new(), Driver.learn
 

@@ -32,14 +32,6 @@ class RowsLearner(StackedLearner):
         one_row = Feedback(*(field[None] for field in feedback))
         return self._update_stack_batch(stack, context[None], one_row, mixer)
 
-    def update(
-        self, state: Stack, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
-    ) -> Stack:
-        gradients = jnp.asarray(gradient, float)[None]
-        feedback = Feedback(gradients, decision_set.center[None], jnp.ones(()))
-        alone = Mixer(decision_set, step_sizes=0.0)  # there is no mix, so no effect to allow for
-        return self._update_stack(state, jnp.asarray(context, float), feedback, alone)
-
 
 def flat(contexts: jax.Array) -> jax.Array:
     """(B, *context) as (B, features)."""

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._vectors import dot, norm
+from jboost._vectors import dot, norm, polar
 from jboost.learners._adaptive.curvature import MEMORY, blend
 from jboost.learners._scaling import divide
 
@@ -30,7 +30,7 @@ class Echo(NamedTuple):
     def observe(self, residual: jax.Array, rounds: jax.Array) -> "Echo":
         residual += self.value * (residual != 0)  # what it would have been with no echo
         usual_size = blend(self.usual_size, norm(residual), rounds)
-        # Clipped, or one jump would pass for a correlation for thousands of rounds.
+        # Clipped, or one outlier would be repeated, and a jump would long pass for a correlation.
         now, before = jnp.clip(divide(jnp.stack([residual, self.last]), usual_size), -_CLIP, _CLIP)
         covariance = blend(self.covariance, dot(now, before), rounds)
         variance = blend(self.variance, dot(now, now), rounds)
@@ -38,7 +38,7 @@ class Echo(NamedTuple):
         # A correlation no larger than chance would give is shrunk towards 0.
         chance = 2 * jax.lax.rsqrt(jnp.clip(rounds, 1, 2 * MEMORY))
         share = correlation**2 / (correlation + chance)
-        return Echo(residual, usual_size, covariance, variance, share * residual)
+        return Echo(residual, usual_size, covariance, variance, share * now * usual_size)
 
 
 class Level(NamedTuple):
@@ -54,29 +54,33 @@ class Level(NamedTuple):
         return cls(zeros + action.ravel(), zero, zeros, zero, Echo(zeros, zero, zero, zero, zeros))
 
     def observe(
-        self, residual: jax.Array, weight: jax.Array, rounds: jax.Array
+        self, residual: jax.Array, weight: jax.Array, rounds: jax.Array, fixed: bool
     ) -> tuple["Level", jax.Array]:
-        """Returns the new level, and the part of the residual that the leaves should ignore."""
-        unit = divide(jnp.ones(()), self.echo.usual_size)
-        now, before = jnp.stack([residual, self.echo.last]) * unit
+        """Returns the new level, and the part of the residual that the leaves should ignore.
 
-        # The base is a running mean. It moves faster if two huge residuals in a row agree,
-        # or if the recent ones lean one way by more than chance.
-        rows = jnp.minimum(self.rows + weight, _ROWS)
-        agreement = jnp.clip(dot(now / _JUMP, before / _JUMP), 0, 1e6)
-        jump = (agreement / (1 + agreement)) ** 2
-        # 1.5 makes this the squared ratio to the mean absolute residual, for normal noise.
-        lean = jnp.minimum(1.5 * divide(norm(self.recent), self.spread) ** 2, 1)
-        trend = jnp.maximum(lean - _CHANCE_TREND, 0)
-        share = jnp.maximum(divide(weight, jnp.maximum(rows, weight)), jnp.maximum(jump, trend))
-
-        on = weight > 0
-        move = on * share * residual
-        lag = on * (1 - share) * divide(trend, lean) * self.recent
-        recent = self.recent + ((1 - jump) * residual - self.recent) / _RECENT
+        The base is a running mean, unless it is `fixed`. It moves faster in a jump or a trend.
+        """
+        weighted = weight * residual
         kept = 1 - 1 / jnp.minimum(rounds + 1, 2 * _RECENT)
-        spread = norm(jnp.stack([kept**0.5 * self.spread, (1 - kept) ** 0.5 * norm(residual)]))
-        level = Level(
-            self.base + move, rows, recent, spread, self.echo.observe(residual - move, rounds)
-        )
-        return level, move + lag
+        spread = norm(jnp.stack([kept**0.5 * self.spread, (1 - kept) ** 0.5 * norm(weighted)]))
+
+        # A jump: two huge residuals in a row agree.
+        (size, direction), (last_size, last_direction) = polar(weighted), polar(self.echo.last)
+        least = jnp.minimum(divide(jnp.minimum(size, last_size), _JUMP * self.echo.usual_size), 1e3)
+        agreement = least**2 * jnp.maximum(dot(direction, last_direction), 0)
+        jump = (agreement / (1 + agreement)) ** 2
+
+        # A trend: the recent residuals lean one way by more than chance. For normal noise, 1.5
+        # makes the lean their squared ratio to the mean absolute residual.
+        lean = jnp.minimum(1.5 * divide(norm(self.recent), spread) ** 2, 1)
+        trend = jnp.maximum(lean - _CHANCE_TREND, 0)
+
+        rows = jnp.minimum(self.rows + weight, _ROWS)
+        rate = jnp.maximum(divide(jnp.ones(()), rows), jnp.maximum(jump, trend))
+        share = (not fixed) * jnp.minimum(weight * rate, 1)
+        move = share * residual
+        lag = (not fixed) * (1 - share) * divide(trend, lean) * self.recent
+
+        recent = self.recent + ((1 - jump) * weighted - self.recent) / _RECENT
+        echo = self.echo.observe(weighted * (1 - share), rounds)
+        return Level(self.base + move, rows, recent, spread, echo), move + lag

@@ -175,8 +175,8 @@ class AdaptiveTrees(StackedLearner):
         informed = gradients != 0
         residuals = -reach * gradients - informed * moves
 
-        level_weight = known * weight * (self.prior is None)
-        level, taken = pace.level.observe(known * residuals[-1], level_weight, rounds)
+        fixed = self.prior is not None
+        level, taken = pace.level.observe(residuals[-1], known * weight, rounds, fixed)
         residuals = stored_or_zero(live, residuals) - informed * taken[None]
 
         # 2. Together the steps remove less than `max_step` of the residual.
