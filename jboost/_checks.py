@@ -77,6 +77,37 @@ def floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> jax.A
     return array
 
 
+def key(value: Any) -> None:
+    if isinstance(value, numbers.Number | None):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {value!r}")
+
+
+def context_shape(state: Any) -> tuple[int, ...]:
+    if not hasattr(state, "context_shape"):
+        raise TypeError(f"state must come from init, got {type(state).__name__}")
+    return state.context_shape
+
+
+def context(state: Any, value: Any) -> jax.Array:
+    """Returns one context of the shape that the state was made for."""
+    return floats("context", value, context_shape(state))
+
+
+def mismatch(state: Any, fresh: Any, *, may_be_batched: bool = True) -> str | None:
+    """How a state's layout differs from that of a fresh one, if there is one to compare with."""
+    if fresh is None:
+        return None
+    if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1:
+        return "it is that of another algorithm, learner or optimiser"
+    found, expected = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (state, fresh))
+    if may_be_batched and list(map(len, found)) != list(map(len, expected)):
+        return None
+    for one, other in zip(found, expected, strict=True):
+        if one != other:
+            return f"it has an array of shape {one} where {other} is expected"
+    return None
+
+
 def arrays(name: str, tree: Any) -> Any:
     """Returns a pytree of data with array leaves. A list of numbers counts as one array."""
 

@@ -92,6 +92,7 @@ class OnlineBooster(Struct):
 
     def init(self, key: jax.Array, context: Any) -> OnlineState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
+        _checks.key(key)
         context = jnp.zeros_like(_checks.floats("context", context))
         if not context.size:
             raise ValueError(f"context must have at least one feature, got shape {context.shape}")
@@ -104,7 +105,7 @@ class OnlineBooster(Struct):
 
     def predict(self, state: OnlineState, context: Any) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
-        return self._predict(state, _checks.floats("context", context, state.context_shape))
+        return self._predict(state, _checks.context(state, context))
 
     def update(
         self, state: OnlineState, context: Any, target: Any, weight: Any = 1.0
@@ -114,7 +115,7 @@ class OnlineBooster(Struct):
         A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
         round is skipped and `info.skipped` says so.
         """
-        context = _checks.floats("context", context, state.context_shape)
+        context = _checks.context(state, context)
         target = _checks.arrays("target", target)
         weight = _checks.floats("weight", weight, ())
         state, info = self._update(state, context, target, weight)
@@ -128,7 +129,7 @@ class OnlineBooster(Struct):
         contexts = _checks.floats("contexts", contexts)
         targets = _checks.arrays("targets", targets)
         rows = _checks.num_rows(contexts=contexts, targets=targets)
-        contexts = _checks.floats("contexts", contexts, (rows, *state.context_shape))
+        contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
         weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
         state, info = self._update_batch(state, contexts, targets, weights)
         self._refuse_skipped(info.skipped, weights)
@@ -145,6 +146,10 @@ class OnlineBooster(Struct):
 
     def _mix(self, state: OnlineState, context: jax.Array) -> tuple[jax.Array, jax.Array]:
         """x⁰ … x^(N−1) stacked, and x^N."""
+        # Checked when traced, so at no cost per round. The learners trust their state's shapes.
+        fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), context))
+        if problem := _checks.mismatch(state, fresh, may_be_batched=False):
+            raise ValueError(f"state was made with other settings: {problem}")
         learner, mixer = stacked(self.learner), self._mixer
         weak_actions = learner._predict_stack(state.learners, context, mixer)
         return mixer.mix(learner._start(state.learners, mixer), weak_actions)

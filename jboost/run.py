@@ -103,6 +103,8 @@ def run(
         key = None
     elif key is None:
         raise TypeError("a bandit draws its actions at random: pass key=jax.random.key(seed)")
+    else:
+        _checks.key(key)
 
     def scan(state: Any, rows: Row, start: int = 0) -> tuple[Any, Any]:
         number = (
@@ -122,13 +124,12 @@ def run(
 def _check_rows(
     algorithm: Any, state: Any, contexts: Any, targets: Any, weights: Any, masks: Any
 ) -> Row:
-    if not hasattr(state, "context_shape"):
-        raise TypeError(f"state must come from algorithm.init, got {type(state).__name__}")
+    shape = _checks.context_shape(state)
     contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
     count = _checks.num_rows(contexts=contexts, targets=targets)
     if contexts.shape == (0,):
-        contexts = contexts.reshape(0, *state.context_shape)
-    contexts = _checks.floats("contexts", contexts, (count, *state.context_shape))
+        contexts = contexts.reshape(0, *shape)
+    contexts = _checks.floats("contexts", contexts, (count, *shape))
     weights = _checks.floats("weights", np.ones(count) if weights is None else weights, (count,))
     if masks is not None:
         masks = _rounds.check_masks(algorithm, masks, targets)

@@ -133,6 +133,29 @@ def test_a_wrong_setting_is_named_at_construction(name, value):
         BOOSTER.replace(**{name: value})
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"num_learners": 11},
+        {"learner": learners.RandomTrees(depth=2)},
+        {"learner": learners.Ridge()},
+        {"decision_set": sets.Simplex(3)},
+    ],
+)
+def test_a_state_made_with_other_settings_is_refused(change):
+    booster = jboost.OnlineBooster(sets.Box(0, 1), losses.Squared(), learners.RandomTrees(3), 10)
+    state = booster.init(jax.random.key(0), CONTEXTS[0])
+    with pytest.raises(ValueError, match="state was made with other settings"):
+        booster.replace(**change).predict(state, CONTEXTS[0])
+
+
+def test_a_seed_for_a_key_and_swapped_arguments_are_named(state):
+    with pytest.raises(TypeError, match="key must be a JAX key"):
+        BOOSTER.init(0, CONTEXTS[0])
+    with pytest.raises(TypeError, match="state must come from init"):
+        BOOSTER.predict(CONTEXTS[0], state)
+
+
 def test_a_state_too_large_for_memory_is_refused_with_its_size():
     booster = BOOSTER.replace(learner=learners.MLP(width=1000), num_learners=10**9)
     with pytest.raises(MemoryError, match=r"would need [\d,.]+ GiB.*num_learners"):

@@ -162,7 +162,7 @@ def test_under_jit_a_bad_target_is_skipped_and_flagged(state):
         ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),
         ({"chunk_size": 2.5}, TypeError, "chunk_size must be an integer"),
         ({"first_row": -1}, ValueError, "first_row must be at least 0"),
-        ({"state": None}, TypeError, "state must come from algorithm.init"),
+        ({"state": None}, TypeError, "state must come from init"),
         ({"algorithm": drivers.Descent()}, TypeError, "algorithm must be an OnlineBooster"),
     ],
 )

@@ -92,7 +92,8 @@ class BanditBooster(Struct):
 
     def act(self, state: OnlineState, key: jax.Array, context: Any) -> Decision:
         """Draws the round's action. It changes nothing, so give each call a new key."""
-        context = _checks.floats("context", context, state.context_shape)
+        _checks.key(key)
+        context = _checks.context(state, context)
         return self._act(state, key, context, np.ones(self._size, bool))
 
     def update(
@@ -103,7 +104,7 @@ class BanditBooster(Struct):
         A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
         read, the round is skipped and `info.skipped` says so.
         """
-        context = _checks.floats("context", context, state.context_shape)
+        context = _checks.context(state, context)
         decision = _decision.check_decision(decision, self._shape, self._size)
         cost, weight = _checks.floats("cost", cost, ()), _checks.floats("weight", weight, ())
         state, info = self._update(state, context, decision, cost, weight)

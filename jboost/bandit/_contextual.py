@@ -101,7 +101,7 @@ class ContextualBandit(Struct):
         """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
         if isinstance(self.exploration, PaperScheme):
             raise TypeError("the paper's scheme estimates no costs: use act(...).probabilities")
-        return self._estimates(state, _checks.floats("context", context, state.context_shape))
+        return self._estimates(state, _checks.context(state, context))
 
     def act(
         self, state: ContextualState, key: jax.Array, context: Any, mask: Any = None
@@ -111,7 +111,8 @@ class ContextualBandit(Struct):
         `mask` is true for the arms allowed. One that allows none raises `ValueError`. Under `jit`
         it gives arm −1, which `update` skips.
         """
-        context = _checks.floats("context", context, state.context_shape)
+        _checks.key(key)
+        context = _checks.context(state, context)
         allowed = None if mask is None else _log.read_mask("mask", mask, (self.num_arms,))
         return self._act(state, key, context, allowed)
 
@@ -123,7 +124,7 @@ class ContextualBandit(Struct):
         A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
         read, the round is skipped and `info.skipped` says so.
         """
-        context = _checks.floats("context", context, state.context_shape)
+        context = _checks.context(state, context)
         decision = _decision.check_decision(decision, (self.num_arms,), self.num_arms)
         cost, weight = _checks.floats("cost", cost, ()), _checks.floats("weight", weight, ())
         state, info = self._update(state, context, decision, cost, weight)
@@ -149,7 +150,7 @@ class ContextualBandit(Struct):
         """
         log = _log.read_log(arms, costs, probabilities, self.num_arms)
         rows = len(log.arms)
-        contexts = _log.read_rows("contexts", contexts, rows, state.context_shape)
+        contexts = _log.read_rows("contexts", contexts, rows, _checks.context_shape(state))
         weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
         state, info = self._warm_start(state, contexts, log, weights)
         self._refuse_skipped(info.skipped, weights)
@@ -168,7 +169,7 @@ class ContextualBandit(Struct):
     ) -> Evaluation:
         """`jboost.bandit.evaluate` of this state's policy, on a log that it has not learnt."""
         rows = _checks.num_rows(arms=_checks.floats("arms", arms))
-        contexts = _log.read_rows("contexts", contexts, rows, state.context_shape)
+        contexts = _log.read_rows("contexts", contexts, rows, _checks.context_shape(state))
         allowed = _log.read_mask("masks", masks, (rows, self.num_arms))
         policy, estimates = self._policy(state, contexts, allowed)
         return evaluate(
@@ -188,10 +189,8 @@ class ContextualBandit(Struct):
 
     @jax.jit
     def _estimates(self, state: ContextualState, context: jax.Array) -> Any:
-        estimates, (lowest, highest) = (
-            self._model.estimates(state, context),
-            self.cost_range,
-        )
+        lowest, highest = self.cost_range
+        estimates = self._model.estimates(state, context)
         return None if estimates is None else lowest + (highest - lowest) * estimates
 
     @jax.jit

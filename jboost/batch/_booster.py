@@ -215,6 +215,7 @@ class BatchBooster(Struct):
         resume: BatchState | None,
         last_stage: int | None = None,
     ) -> BatchState:
+        _checks.key(key)
         if patience is not None and not _checks.is_traced(patience):
             patience = _checks.integer("patience", patience, most=2**31 - 1)
         if validation is not None:

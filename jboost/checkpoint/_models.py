@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
@@ -39,7 +38,7 @@ def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
     _check_arguments(path, model, state)
     encoder = Encoder()
     content = {"model": encoder.encode(model, "model"), "state": encoder.encode(state, "state")}
-    if problem := _mismatch(state, _fresh_state(model, state)):
+    if problem := _checks.mismatch(state, _fresh_state(model, state)):
         raise ValueError(f"state does not belong to this {type(model).__name__}: {problem}")
     _file.write(path, content | {"x64": encoder.x64}, encoder.arrays)
 
@@ -89,7 +88,7 @@ def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
         raise CheckpointError("it is malformed: it holds no model")
 
     fresh = _fresh_state(model, state)
-    if problem := _mismatch(state, fresh):
+    if problem := _checks.mismatch(state, fresh):
         raise CheckpointError(f"its state does not suit the model with the parts given: {problem}")
     if fresh is not None and decoder.widens:
         state = jax.tree.map(_typed_like, state, fresh)
@@ -104,20 +103,6 @@ def _fresh_state(model: Any, state: Any) -> Any:
         return jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros(state.context_shape)))
     except (TypeError, ValueError, MemoryError):
         return None
-
-
-def _mismatch(state: Any, fresh: Any) -> str | None:
-    if fresh is None:
-        return None
-    if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1:
-        return "it is that of another algorithm, learner or optimiser"
-    found, expected = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (state, fresh))
-    if list(map(len, found)) != list(map(len, expected)):  # it is batched
-        return None
-    for one, other in zip(found, expected, strict=True):
-        if one != other:
-            return f"it has an array of shape {one} where {other} is expected"
-    return None
 
 
 def _typed_like(leaf: Any, fresh: Any) -> Any:
