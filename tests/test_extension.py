@@ -197,13 +197,13 @@ def test_the_residual_shows_a_solver_that_was_cut_short():
 @pytest.mark.parametrize(
     ("loss", "target", "delta", "kappa", "expected"),
     [
-        (losses.Squared(), 1.0, None, None, (4e-3 / 6, 0)),
+        (losses.Squared(), 1.0, None, None, (4e-4 / 6, 0)),
         (losses.Squared(), 5.0, "theorem", None, (4 / (10 * 0.5 * 3), 2)),
         (losses.Squared(), 1.0, 0.25, "theorem", (0.25, 6)),
-        (losses.Pinball(0.8), 4.0, None, None, (5e-3, 0)),
-        (losses.Pinball(0.8), -1.0, None, None, (5e-3, 0.2)),
-        (losses.Huber(2.0), 4.5, None, None, (2e-3, 0.5)),
-        (losses.Linear(), -2.0, None, 7.0, (2e-3, 7)),
+        (losses.Pinball(0.8), 4.0, None, None, (5e-4, 0)),
+        (losses.Pinball(0.8), -1.0, None, None, (5e-4, 0.2)),
+        (losses.Huber(2.0), 4.5, None, None, (2e-4, 0.5)),
+        (losses.Linear(), -2.0, None, 7.0, (2e-4, 7)),
     ],
 )
 def test_derived_settings(loss, target, delta, kappa, expected):

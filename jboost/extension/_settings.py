@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jboost._mixing import Mixer
 
 # The default δ rounds a kink off over this fraction of the set's diameter.
-_NARROW = 1e-3
+_NARROW = 1e-4
 
 
 def check_delta(value: Any) -> Any:

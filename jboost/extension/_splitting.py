@@ -45,25 +45,39 @@ class Iterate(NamedTuple):
 
 
 def solve_smooth(problem: Problem, curvature: float, limits: Limits) -> Solution:
-    """Accelerated proximal gradient descent, for a loss of known curvature L.
+    """Proximal gradient descent, for a loss of known curvature L.
 
-    A step shrinks the error by at least δL/(1 + δL), which also bounds the error that is left.
+    δL alone gives the number of steps, so the N points of a round need no test of convergence.
     """
     fixed = jax.lax.stop_gradient(problem)
     stiffness = fixed.delta * curvature
-    momentum = 1 - 2 / (1 + jnp.sqrt(1 + stiffness))
+    steps, momentum = _plan(stiffness, limits)
 
-    def step(last: Iterate) -> Iterate:
-        gradient = fixed.descend(last.ahead, curvature)
-        change = _length(gradient - last.ahead)
-        # These losses have gradients of order 1, so the tolerance needs no scale.
-        done = ~(stiffness * change > limits.tolerance) | (change <= rounding(fixed, gradient))
-        ahead = gradient + momentum * (gradient - last.current)
-        return Iterate(gradient, ahead, last.streak, stiffness * change, done, last.steps + 1)
+    def step(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        previous, ahead = last
+        gradient = fixed.descend(ahead, curvature)
+        return gradient, gradient + momentum * (gradient - previous)
 
-    found = _iterate(step, jnp.zeros_like(fixed.x), limits)
-    gradient = implicit(lambda s: problem.descend(s, curvature), found.current)
-    return Solution(problem.smooth_value(gradient), gradient, found.residual, found.steps)
+    start = jnp.zeros_like(fixed.x)
+    found = jax.lax.stop_gradient(jax.lax.fori_loop(0, steps, step, (start, start))[0])
+    residual = (1 + stiffness) * _length(fixed.descend(found, curvature) - found)
+    gradient = implicit(lambda s: problem.descend(s, curvature), found)
+    return Solution(problem.smooth_value(gradient), gradient, residual, steps)
+
+
+def _plan(stiffness: jax.Array, limits: Limits) -> tuple[jax.Array, jax.Array]:
+    """The steps that reach the tolerance in the worst case, and their momentum if it saves any.
+
+    A plain step multiplies the error by at most δL/(1 + δL). With momentum the squared error
+    starts up to 2 + δL times larger, and each step multiplies it by 1 − 1/√(1 + δL).
+    """
+    shrinkage = -jnp.log(jnp.maximum(limits.tolerance, jnp.finfo(stiffness.dtype).eps))
+    root = jnp.sqrt(1 + stiffness)
+    plain = shrinkage / jnp.log1p(1 / stiffness)
+    accelerated = (2 * shrinkage + jnp.log(2 + stiffness)) / -jnp.log1p(-1 / root)
+    faster = (stiffness > 1) & (accelerated < plain)
+    steps = jnp.ceil(jnp.where(faster, accelerated, plain)).astype(jnp.int32)
+    return jnp.clip(steps, 1, limits.iterations), faster * (root - 1) / (root + 1)
 
 
 def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
