@@ -7,7 +7,7 @@ import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jboost import _checks, _memory, _rounds
-from jboost.learners._protocol import Stack
+from jboost.learners._protocol import CopiesLast, Stack
 
 __all__ = ["init_sharded", "shard"]
 
@@ -82,16 +82,22 @@ def _init(algorithm: Any, key: jax.Array, context: jax.Array) -> Any:
 
 
 def _shardings(state: Any, mesh: Mesh) -> Any:
-    """Splits the leading axis of each stack's copies, and repeats all else on every device."""
+    """Splits the learner axis of each stack's copies, and repeats all else on every device."""
 
-    def split(leaf: Any) -> NamedSharding:
-        if leaf.shape[0] % mesh.size:
+    def split(node: Any) -> Any:
+        if not isinstance(node, CopiesLast):
+            return split_axis(node, 0)
+        return CopiesLast(split_axis(node.array, node.array.ndim - 1))
+
+    def split_axis(leaf: Any, axis: int) -> NamedSharding:
+        if leaf.shape[axis] % mesh.size:
             raise ValueError(f"num_learners must be a multiple of the {mesh.size} devices")
-        return NamedSharding(mesh, PartitionSpec(_AXIS))
+        return NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS))
 
     def place(node: Any) -> Any:
         if isinstance(node, Stack):
-            return Stack(_shardings(node.shared, mesh), jax.tree.map(split, node.copies))
+            copies = jax.tree.map(split, node.copies, is_leaf=lambda x: isinstance(x, CopiesLast))
+            return Stack(_shardings(node.shared, mesh), copies)
         return NamedSharding(mesh, PartitionSpec())
 
     return jax.tree.map(place, state, is_leaf=lambda node: isinstance(node, Stack))

@@ -104,6 +104,15 @@ def test_regret_per_round_falls():
     assert regrets[2] < regrets[0] / 2
 
 
+def test_the_default_learner_keeps_its_pace_when_most_losses_are_zero():
+    contexts = np.random.default_rng(0).normal(size=(6000, 2))
+    costs = 1 - np.eye(3)[np.digitize(contexts[:, 0], [-0.43, 0.43])]
+    learner = learners.AdaptiveTrees(depth=3, window=256, candidates=4)
+    bandit = algorithm_2(explore=0.1, learner=learner, num_learners=16, gamma=0.1, kappa=0.0)
+    trace = jboost.run(bandit, bandit.init(KEY, contexts[0]), contexts, costs, key=KEY)[1]
+    assert trace.losses[3000:].mean() < 0.4  # random play costs 2/3
+
+
 def test_the_theorems_rate():
     bandit = algorithm_2(explore="theorem", num_learners=40_000)
     assert float(bandit.explore_rate) == pytest.approx((4 * 3 / (0.5 * 200)) ** 0.5)

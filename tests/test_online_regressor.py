@@ -155,6 +155,11 @@ def test_a_constant_target_is_predicted_exactly():
     np.testing.assert_array_equal(new().predict_then_learn(X, np.full(ROWS, 0.1))[1:], 0.1)
 
 
+def test_a_target_that_is_constant_at_first_is_learnt_later(clean):
+    targets = changed(Y, slice(200), 0)
+    assert late_error(new().predict_then_learn(X, targets), Y) < 2 * late_error(clean, Y)
+
+
 @pytest.mark.parametrize(("scale", "offset"), [(1e4, 0), (1e30, 0), (1, 1e12)])
 def test_the_range_follows_a_huge_jump(scale, offset):
     features, targets = regression(4000)

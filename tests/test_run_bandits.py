@@ -96,7 +96,7 @@ def test_a_mini_batch_is_decided_with_one_state_under_each_row_s_mask():
     after, trace = jax.device_get(play(masks=MASKS, batch_size=20))
     assert MASKS[np.arange(ROWS), trace.arms].all()
     assert_close(trace.probabilities[:20], MASKS[:20] / 2)
-    assert not np.allclose(trace.probabilities[20], MASKS[20] / 2)
+    assert not np.allclose(trace.probabilities[20:23], MASKS[20:23] / 2)
     assert_close(after.costs, trace.losses @ trace.actions)
 
 

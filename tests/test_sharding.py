@@ -33,7 +33,7 @@ def largest_exchange(program):
 
 def assert_split_in_two(state):
     for leaf in jax.tree.leaves(state.learners.copies):
-        assert [len(part.data) for part in leaf.addressable_shards] == [len(leaf) // 2] * 2
+        assert [part.data.size for part in leaf.addressable_shards] == [leaf.size // 2] * 2
 
 
 def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():

@@ -24,7 +24,8 @@ def work(devices):
     state, trace = jboost.run(booster, state, *stream, chunk_size=4)
     if devices is not None:
         state = multihost_utils.process_allgather(state, tiled=True)
-    found = {"grid": grid.trace.actions, "actions": trace.actions, "state": state.learners.copies}
+    (coefficients,) = jax.tree.leaves(state.learners.copies)
+    found = {"grid": grid.trace.actions, "actions": trace.actions, "state": coefficients}
     return jax.tree.map(np.asarray, found)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -53,7 +54,8 @@ def slots(passed: jax.Array) -> jax.Array:
 
 
 def slots_of(leaves: jax.Array, depth: int) -> jax.Array:
-    return (jnp.arange(len(leaves), dtype=jnp.int32) << depth) + leaves.astype(jnp.int32)
+    # A NumPy constant lets XLA see that predicting and learning read the same slots.
+    return (np.arange(len(leaves), dtype=np.int32) << depth) + leaves.astype(jnp.int32)
 
 
 def pack(bits: jax.Array) -> jax.Array:

@@ -51,7 +51,13 @@ class Stack(NamedTuple):
     """The state of N copies of a learner."""
 
     shared: Any  # the same for all copies, so stored once
-    copies: Any  # every leaf's leading axis runs over the copies, in order
+    copies: Any  # every leaf's leading axis runs over the copies, in order, but see `CopiesLast`
+
+
+class CopiesLast(NamedTuple):
+    """An array whose last axis runs over the copies. A CPU vectorises along that axis alone."""
+
+    array: Any
 
 
 class Feedback(NamedTuple):

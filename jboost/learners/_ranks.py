@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost.learners import _leaves
 
@@ -52,8 +53,10 @@ class TabulatedSplits(NamedTuple):
     words: jax.Array  # (features·bins, trees/4)
 
     def slots(self, bins: jax.Array, depth: int, trees: int) -> jax.Array:
-        rows = bins + (_BINS + 1) * jnp.arange(len(bins), dtype=jnp.int32)
-        words = jnp.sum(_leaves.take(self.words, rows), axis=0, dtype=jnp.uint32)
+        rows = bins + (_BINS + 1) * np.arange(len(bins), dtype=np.int32)
+        # After a sum in place of this product, XLA would find the bins again for every word.
+        ones = jnp.ones(len(bins), jnp.uint32)
+        words = jnp.matmul(ones, _leaves.take(self.words, rows), precision="highest")
         leaves = jax.lax.bitcast_convert_type(words, jnp.uint8).ravel()
         return _leaves.slots_of(leaves[:trees], depth)
 

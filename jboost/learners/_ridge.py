@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost.learners._damping import Damper, check_damping
-from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, apply, correlate, flat, project_offsets
+from jboost.learners._protocol import CopiesLast, Feedback, Stack, stored_or_zero
+from jboost.learners._rows import RowsLearner, flat, project_offsets
 from jboost.learners._scaling import Scaler
 
 
@@ -49,28 +49,36 @@ class Ridge(RowsLearner):
         )
 
     def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        shape = (mixer.num_learners, mixer.decision_set.center.size, context.size + 1)
-        return Stack((Scaler.empty(context.size), Damper.empty()), jnp.zeros(shape))
+        shape = (context.size + 1, mixer.num_learners * mixer.decision_set.center.size)
+        return Stack((Scaler.empty(context.size), Damper.empty()), CopiesLast(jnp.zeros(shape)))
 
     def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         features = stack.shared[0].with_intercept(flat(contexts))
-        return project_offsets(mixer.decision_set, apply(stack.copies, features))
+        return project_offsets(mixer.decision_set, _apply(stack.copies.array, features, mixer))
 
     def _update_stack_batch(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        (scaler, damper), coefficients = stack
+        (scaler, damper), (coefficients,) = stack
         features = scaler.with_intercept(flat(contexts))
-        outputs = apply(coefficients, features)
+        outputs = _apply(coefficients, features, mixer)
         offsets = project_offsets(mixer.decision_set, outputs)
         damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
         # The second term keeps the outputs near the set, where the projection cannot hide a change.
         errors = mixer.gamma * residuals + (outputs - offsets)
+        errors = stored_or_zero(jnp.any(feedback.weight > 0), errors)
 
         time = jnp.maximum(damper.rounds, 1) * features.shape[1] * mixer.gamma
         steps = weights * self.learning_rate * jax.lax.rsqrt(time)
         # An implicit step: however large, it goes no further than to fit its rows.
         steps /= 1 + jnp.sum(steps * (jnp.sum(features**2, axis=1) + self.penalty))
-        change = correlate(errors, steps[:, None] * features)
+        change = jnp.matmul(features.T * steps[None], flat(errors), precision="highest")
         coefficients = (1 - jnp.sum(steps) * self.penalty) * coefficients - change
-        return Stack((scaler.observe(flat(contexts), feedback.weight > 0), damper), coefficients)
+        scaler = scaler.observe(flat(contexts), feedback.weight > 0)
+        return Stack((scaler, damper), CopiesLast(coefficients))
+
+
+def _apply(coefficients: jax.Array, features: jax.Array, mixer: Mixer) -> jax.Array:
+    """Every copy's w·z on B rows: shape (B, N, action size)."""
+    outputs = jnp.matmul(features, coefficients, precision="highest")
+    return outputs.reshape(len(features), mixer.num_learners, -1)

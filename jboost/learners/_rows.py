@@ -38,21 +38,6 @@ def flat(contexts: jax.Array) -> jax.Array:
     return contexts.reshape(len(contexts), -1)
 
 
-def apply(coefficients: jax.Array, features: jax.Array) -> jax.Array:
-    """N linear maps (N, action size, features) on B rows: shape (B, N, action size)."""
-    matrix = coefficients.reshape(-1, features.shape[1])
-    # In this order XLA does not transpose the large operand.
-    outputs = jnp.matmul(matrix, features.T, precision="highest")
-    return outputs.T.reshape(len(features), *coefficients.shape[:2])
-
-
-def correlate(errors: jax.Array, features: jax.Array) -> jax.Array:
-    """The transpose of `apply`: the sum over rows of errors × features."""
-    if len(features) == 1:  # a plain product fuses with its neighbours
-        return errors[0, :, :, None] * features[None]
-    return jnp.einsum("bna,bf->naf", errors, features, precision="highest")
-
-
 def project_offsets(decision_set: ConvexSet, offsets: jax.Array) -> jax.Array:
     """Projects points given as (..., action size) offsets from the centre."""
     center = decision_set.center

@@ -12,7 +12,7 @@ from jboost._mixing import Mixer
 from jboost._struct import static
 from jboost.learners._damping import Damper, check_damping
 from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, apply, correlate, flat, half_width, project_offsets
+from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
 from jboost.learners._scaling import Scaler, divide, is_present
 
 
@@ -77,7 +77,7 @@ class Stumps(RowsLearner):
 
     def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         answers = self._answers(stack.shared[0], contexts)
-        return stack.copies.base[None] + apply(stack.copies.jumps, answers)
+        return stack.copies.base[None] + _apply(stack.copies.jumps, answers)
 
     def _update_stack_batch(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
@@ -93,8 +93,8 @@ class Stumps(RowsLearner):
         steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
         changes = weights[:, None, None] * steps[None, :, None] * residuals
         decay = 1 - jnp.sum(live) / (2 * rounds)  # keeps older rounds at 1/√t
-        no = decay * mixture.no - correlate(changes, 1 - answers)
-        yes = decay * mixture.yes - correlate(changes, answers)
+        no = decay * mixture.no - _correlate(changes, 1 - answers)
+        yes = decay * mixture.yes - _correlate(changes, answers)
         return Stack((scaler.observe(flat(contexts), live), damper), _mix(no, yes, mixer))
 
 
@@ -113,3 +113,18 @@ def _mix(no: jax.Array, yes: jax.Array, mixer: Mixer) -> _Mixture:
     shares = odds * (1 / jnp.sum(odds, axis=1, keepdims=True))
     base = jnp.einsum("nas,ns->na", if_no, shares, precision="highest")
     return _Mixture(no, yes, shares[:, None] * (if_yes - if_no), base)
+
+
+def _apply(coefficients: jax.Array, features: jax.Array) -> jax.Array:
+    """N linear maps (N, action size, features) on B rows: shape (B, N, action size)."""
+    matrix = coefficients.reshape(-1, features.shape[1])
+    # In this order XLA does not transpose the large operand.
+    outputs = jnp.matmul(matrix, features.T, precision="highest")
+    return outputs.T.reshape(len(features), *coefficients.shape[:2])
+
+
+def _correlate(errors: jax.Array, features: jax.Array) -> jax.Array:
+    """The transpose of `_apply`: the sum over rows of errors × features."""
+    if len(features) == 1:  # a plain product fuses with its neighbours
+        return errors[0, :, :, None] * features[None]
+    return jnp.einsum("bna,bf->naf", errors, features, precision="highest")

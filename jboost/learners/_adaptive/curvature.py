@@ -26,12 +26,13 @@ class Curvature(NamedTuple):
     scatter: jax.Array  # the mean distance of a round's secant from it
     secants_seen: jax.Array
     largest_gradient: jax.Array
+    density: jax.Array  # the share of gradients that are not 0
 
     @classmethod
     def empty(cls) -> Self:
         return cls(*(jnp.zeros(()) for _ in cls._fields))
 
-    def observe(self, gradients: jax.Array, points: jax.Array) -> "Curvature":
+    def observe(self, gradients: jax.Array, points: jax.Array, rounds: jax.Array) -> "Curvature":
         stride = max(len(points) // _PAIRS, 1)
         gradients, points = gradients[stride - 1 :: stride], points[stride - 1 :: stride]
         largest = jnp.maximum(jnp.max(jnp.abs(gradients)), self.largest_gradient * (1 - 1e-4))
@@ -46,7 +47,10 @@ class Curvature(NamedTuple):
         scatter = jnp.where(
             measured, blend(self.scatter, jnp.abs(secant - mean), seen), self.scatter
         )
-        return Curvature(mean, scatter, seen, largest)
+        density = blend(
+            self.density, jnp.mean(jnp.any(gradients != 0, axis=1), dtype=float), rounds
+        )
+        return Curvature(mean, scatter, seen, largest, density)
 
     def inverse(self, mixer: Mixer, caution: Any = 2.0) -> tuple[jax.Array, jax.Array]:
         """The residual per unit of gradient, and whether that is more than a first probe.
@@ -59,7 +63,9 @@ class Curvature(NamedTuple):
         if mixer.num_learners == 1:  # there is no secant
             return divide(jnp.asarray(0.4), flattest), flattest > 0
         measured = self.secant + caution * self.scatter
-        least = flattest * (1 + _FLAT_CAUTION * (1 - divide(self.secant, measured)))
+        # Rare gradients, such as those of Algorithm 2, would teach too little with full caution.
+        flatness = self.density * (1 - divide(self.secant, measured))
+        least = flattest * (1 + _FLAT_CAUTION * flatness)
         known = self.secants_seen > 0
         curvature = jnp.where(known, jnp.maximum(measured, least), 1e3 * flattest)
         return divide(jnp.ones(()), curvature), known

@@ -72,7 +72,7 @@ class Window(NamedTuple):
 
 
 def choose(
-    key: jax.Array, window: Window, merits: jax.Array, shape: tuple[int, int], candidates: int
+    key: jax.Array, window: Window, merits: jax.Array, shape: tuple[int, ...], candidates: int
 ) -> tuple[Splits, jax.Array, jax.Array]:
     """Grows trees level by level, taking the best of some random splits at each.
 

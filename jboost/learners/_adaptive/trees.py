@@ -165,7 +165,7 @@ class AdaptiveTrees(StackedLearner):
         weight = divide(feedback.weight, usual_weight)
 
         # 1. Residuals at xⁱ. A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
-        curvature = pace.curvature.observe(gradients, points)
+        curvature = pace.curvature.observe(gradients, points, rounds)
         reach, known = curvature.inverse(mixer, caution=2 * jnp.minimum(1 / pace.rate.factor, 1))
         mixes = points
         if stale:
