@@ -3,10 +3,12 @@
 import argparse
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 from river import forest
 
 import jboost
@@ -17,7 +19,7 @@ from jboost.sklearn import OnlineClassifier, OnlineRegressor
 PEERS = "river AMF", "river AMF scaled", "river ARF", "capymoa SGB"
 SIZES = 1, 10, 100, 1000
 QUANTILES = 0.1, 0.5, 0.9
-SPEED_SIZES = 10, 20, 30, 50, 100, 200, 500, 1000
+SPEED_SIZES = 10, 20, 30, 100, 200, 500, 1000
 
 
 def score(contexts: np.ndarray, targets: np.ndarray, task: str, **settings: int) -> float:
@@ -30,9 +32,10 @@ def score(contexts: np.ndarray, targets: np.ndarray, task: str, **settings: int)
     return _data.error_rate(labels, targets)
 
 
-def forest_score(contexts: np.ndarray, targets: np.ndarray, task: str) -> float:
-    """The same for River's Mondrian forest."""
-    model = (forest.AMFRegressor if task == "reg" else forest.AMFClassifier)(seed=0)
+def river_score(contexts: np.ndarray, targets: np.ndarray, task: str, model: Any = None) -> float:
+    """The same for a River model, by default its Mondrian forest."""
+    if model is None:
+        model = (forest.AMFRegressor if task == "reg" else forest.AMFClassifier)(seed=0)
     predictions = []
     for context, target in zip(contexts.tolist(), targets.tolist(), strict=True):
         row = dict(enumerate(context))
@@ -109,7 +112,7 @@ def speed(options: argparse.Namespace) -> None:
         stream = _data.load(options.data, name)
         counts = SPEED_SIZES if task == "reg" else (OnlineClassifier().num_learners,)
         calls = {n: functools.partial(score, *stream, task, num_learners=n) for n in counts}
-        calls["forest"] = functools.partial(forest_score, *stream, task)
+        calls["forest"] = functools.partial(river_score, *stream, task)
         scores = {key: call() for key, call in calls.items()}  # this also compiles
         times = _report.turn_about(calls, repeats=2)
         for key, seconds in times.items():
@@ -133,7 +136,10 @@ def _plot(out: Path | None, curve: list[tuple], best_peer: float) -> None:
     axes.axvline(forest_rate, color="grey", linestyle=":", label="the fastest peer's speed")
     axes.set(xscale="log", xlabel="rows per second", ylabel="squared error / variance")
     axes.set_title("N trades speed for error on california")
-    axes.margins(0.12)
+    axes.margins(0.16)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     axes.legend(loc="upper center")
     _report.publish_figure(out, "peers_speed", figure)
 
