@@ -215,6 +215,14 @@ def test_quantiles_cover_and_do_not_cross():
     assert new(quantile=levels).predict_then_learn(X[:5], X[:5, :2]).shape == (5, 2, 3)
 
 
+@pytest.mark.parametrize("cap", [0.3, 0.5, 0.7, 0.9, 1.1, 1.3])
+def test_a_quantile_reaches_exactly_a_cap_that_many_targets_share(cap):
+    targets = np.minimum(Y, cap)
+    targets[:2] = -4.1, cap  # so that the set ends at the cap
+    predictions = new(quantile=0.9).predict_then_learn(X, targets)
+    assert np.mean(predictions == cap) > 0.3
+
+
 def test_weight_one_is_unweighted_and_weight_zero_leaves_no_trace(clean):
     live = np.arange(ROWS) % 3 > 0
     masked = new().fit(np.where(live[:, None], X, 1e9), np.where(live, Y, -50), 1.0 * live)

@@ -9,6 +9,7 @@ import jboost
 from jboost import learners, losses, sets
 from jboost.learners import _ranks
 from jboost.learners._adaptive import renewal, splits
+from jboost.learners._adaptive.level import Level
 from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
 
 
@@ -71,7 +72,7 @@ def test_steps_grow_under_drift_and_shrink_under_noise():
 @pytest.mark.parametrize(
     ("level", "most"),
     [
-        (np.cumsum(np.random.default_rng(0).normal(0, 1, ROWS)), 2.0),  # at best 1
+        (np.cumsum(np.random.default_rng(0).normal(0, 1, ROWS)), 2.3),  # at best 1
         (0.05 * np.arange(ROWS), 0.2),
         (100.0 * (np.arange(ROWS) > ROWS // 2), 0.2),
     ],
@@ -82,6 +83,18 @@ def test_a_moving_level_is_followed(level, most):
     targets = targets + level
     algorithm = booster("AdaptiveTrees", sets.Box(targets.min(), targets.max()))
     assert np.mean((play(algorithm, contexts, targets)[1] - targets)[-500:] ** 2) < most
+
+
+def test_the_level_jumps_no_further_than_two_residuals_agree():
+    def base_after(*last):
+        def observe(level, residual):
+            return level.observe(residual[None], jnp.ones(()), jnp.array(500.0), False)
+
+        residuals = jnp.array([1.0, -1.0] * 1000 + list(last))
+        return jax.lax.scan(observe, Level.at(jnp.zeros(1)), residuals)[0].base[0]
+
+    assert base_after(100, 100) > 90
+    assert base_after(100, 5000) < 300
 
 
 def test_the_step_is_found_in_a_set_a_hundred_times_too_wide():

@@ -9,6 +9,7 @@ from jboost._streams.settings import Recipe
 from jboost._streams.target_range import Scale, TargetRange
 
 _LARGEST = 1e300  # so that differences of targets are finite
+_ROUNDING = 2.0**-22  # twice float32's relative precision
 
 
 class Regression(Record):
@@ -70,8 +71,13 @@ class Regression(Record):
             self.driver = self.recipe.start(_interval(new), booster.loss)
 
 
+def enclosing(lower: float, upper: float) -> sets.Box:
+    """The interval rounded outwards, or a quantile could fall just short of the targets' cap."""
+    return sets.Box(lower - _ROUNDING * abs(lower), upper + _ROUNDING * abs(upper))
+
+
 def _interval(scale: Scale) -> sets.Box:
-    return sets.Box(scale.lower, scale.upper)
+    return enclosing(scale.lower, scale.upper)
 
 
 def _to_target(actions: np.ndarray, scale: Scale) -> np.ndarray:

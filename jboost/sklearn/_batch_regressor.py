@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from jboost import _checks, losses, sets
+from jboost._streams.regression import enclosing
 from jboost._streams.settings import check_quantile
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
@@ -129,7 +130,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
             self._spreads_ = np.array(list(map(_spread, columns.T, self._middles_)))
             self._farthest_ = _FARTHEST
         return [
-            (sets.Box(lower, upper), loss)
+            (enclosing(lower, upper), loss)
             for lower, upper in self._scaled(self._range_).T
             for loss in objectives
         ]

@@ -64,11 +64,12 @@ class Level(NamedTuple):
         kept = 1 - 1 / jnp.minimum(rounds + 1, 2 * _RECENT)
         spread = norm(jnp.stack([kept**0.5 * self.spread, (1 - kept) ** 0.5 * norm(weighted)]))
 
-        # A jump: two huge residuals in a row agree.
+        # A jump: two huge residuals in a row agree. It goes no further than the smaller one.
         (size, direction), (last_size, last_direction) = polar(weighted), polar(self.echo.last)
-        least = jnp.minimum(divide(jnp.minimum(size, last_size), _JUMP * self.echo.usual_size), 1e3)
+        smaller = jnp.minimum(size, last_size)
+        least = jnp.minimum(divide(smaller, _JUMP * self.echo.usual_size), 1e3)
         agreement = least**2 * jnp.maximum(dot(direction, last_direction), 0)
-        jump = (agreement / (1 + agreement)) ** 2
+        jump = (agreement / (1 + agreement)) ** 2 * divide(smaller, size)
 
         # A trend: the recent residuals lean one way by more than chance. For normal noise, 1.5
         # makes the lean their squared ratio to the mean absolute residual.
