@@ -107,16 +107,17 @@ def test_quantiles_cover_and_runs_under_vmap_equal_runs_alone():
     contexts, targets = stream()
     targets = targets + np.random.default_rng(1).uniform(-0.1, 0.1, ROWS)
 
-    def actions(quantile, weights):
+    def actions(quantile, weights, seed):
         algorithm = booster("AdaptiveTrees").replace(loss=losses.Pinball(quantile))
-        state = algorithm.init(jax.random.key(0), contexts[0])
+        state = algorithm.init(jax.random.key(seed), contexts[0])
         return jboost.run(algorithm, state, contexts, targets, weights=weights)[1].actions
 
-    quantiles, weights = np.array([0.1, 0.5, 0.9]), np.ones((3, ROWS))
+    quantiles, weights = np.tile([0.1, 0.5, 0.9], 6), np.ones((18, ROWS))
     weights[1, :7] = 0  # so that the runs renew their trees in different rounds
-    batched = np.asarray(jax.jit(jax.vmap(actions))(quantiles, weights))
-    np.testing.assert_allclose(np.mean((targets <= batched)[:, 500:], 1), quantiles, atol=0.04)
-    alone = jax.jit(actions)(quantiles[1], weights[1])
+    batched = np.asarray(jax.jit(jax.vmap(actions))(quantiles, weights, np.arange(18)))
+    coverage = np.mean((targets <= batched)[:, 500:].reshape(6, 3, -1), axis=(0, 2))
+    np.testing.assert_allclose(coverage, quantiles[:3], atol=0.04)
+    alone = jax.jit(actions)(quantiles[1], weights[1], 1)
     np.testing.assert_allclose(batched[1, :12], alone[:12], atol=1e-3)
 
 
