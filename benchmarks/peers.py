@@ -19,7 +19,7 @@ from jboost.sklearn import OnlineClassifier, OnlineRegressor
 PEERS = "river AMF", "river AMF scaled", "river ARF", "capymoa SGB"
 SIZES = 1, 10, 100, 1000
 QUANTILES = 0.1, 0.5, 0.9
-SPEED_SIZES = 10, 20, 30, 100, 200, 500, 1000
+SPEED_SIZES = 10, 20, 50, 100, 200, 500, 1000
 
 
 def score(contexts: np.ndarray, targets: np.ndarray, task: str, **settings: int) -> float:
