@@ -29,14 +29,17 @@ def folder(text: str) -> Path:
     return Path(text)
 
 
+def shuffled(rows: np.ndarray) -> np.ndarray:
+    """The rows in the order that the peers' scores were taken in."""
+    return rows[np.random.default_rng(0).permutation(len(rows))]
+
+
 def read(data: Path, name: str) -> tuple[list[str], np.ndarray]:
     """The header and the rows, shuffled with seed 0 unless they are ordered in time."""
     with gzip.open(data / f"{name}.csv.gz", "rt", encoding="utf-8-sig") as file:
         header = file.readline().strip().split(",")
         rows = np.loadtxt(file, delimiter=",", ndmin=2)
-    if name not in TIME_ORDERED:
-        rows = rows[np.random.default_rng(0).permutation(len(rows))]
-    return header, rows
+    return header, rows if name in TIME_ORDERED else shuffled(rows)
 
 
 def load(data: Path, name: str) -> tuple[np.ndarray, np.ndarray]:

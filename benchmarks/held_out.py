@@ -52,7 +52,7 @@ def as_stream(name: str, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     ]
     rows = np.column_stack(columns).astype(float)
     if name not in TIME_ORDERED:
-        rows = rows[np.random.default_rng(0).permutation(len(rows))]
+        rows = _data.shuffled(rows)
     return rows[:MOST_ROWS, :-1], rows[:MOST_ROWS, -1]
 
 
