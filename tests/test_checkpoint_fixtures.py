@@ -1,6 +1,7 @@
 """Checkpoints written by earlier releases. A failure here means that users' files would break."""
 
 import json
+import lzma
 from pathlib import Path
 
 import jax
@@ -8,54 +9,87 @@ import numpy as np
 import pytest
 
 import jboost
-from jboost.checkpoint import _classes
-from tests.fixtures.make import CONTEXTS, PARTS, SHARES, predictions, recipes, records
+from tests.fixtures.make import (
+    CONTEXTS,
+    LABELS,
+    NAMES,
+    PARTS,
+    SHARES,
+    VALUES,
+    predictions,
+    rows_for,
+)
 
-FOLDER = Path(__file__).parent / "fixtures" / "version-1"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+FIXTURES = {
+    (index.parent.name, name): answers
+    for index in sorted(Path(__file__).parent.glob("fixtures/version-*/expected.json"))
+    for name, answers in json.loads(index.read_text()).items()
+}
+LEARN_ON = [(version, name) for version, name in FIXTURES if "batch" not in name]
 
 
-def load(name):
-    return jboost.load(FOLDER / f"{name}.jboost", **PARTS.get(name, {}))
+@pytest.fixture
+def load(tmp_path):
+    def load(version, name):
+        path = Path(__file__).parent / "fixtures" / version / f"{name}.jboost"
+        if not path.exists():
+            packed, path = path.with_suffix(".jboost.xz"), tmp_path / "unpacked"
+            path.write_bytes(lzma.decompress(packed.read_bytes()))
+        return jboost.load(path, **PARTS.get(name, {}))
+
+    return load
 
 
-def test_there_is_a_fixture_of_each_kind():
-    assert set(EXPECTED) == set(recipes())
+@pytest.mark.parametrize(("version", "name"), FIXTURES)
+def test_it_opens_and_predicts_as_it_did(load, version, name):
+    found = predictions(name, load(version, name))
+    np.testing.assert_allclose(found, FIXTURES[version, name], rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_opens_and_predicts_as_it_did(name):
-    np.testing.assert_allclose(predictions(load(name)), EXPECTED[name], rtol=1e-3, atol=1e-4)
-
-
-def go_on(loaded, rows):
-    """Learns some more rows, and returns the arguments for `save`."""
+def go_on(name, loaded, rows):
+    """Learns some more of the stream that it was made on, and returns the arguments for `save`."""
     if isinstance(loaded, tuple):
-        key, first = jax.random.key(2), rows.start
-        run = jboost.run(*loaded, CONTEXTS[rows], SHARES[rows], key=key, first_row=first)
-        return loaded[0], run[0]
+        model, state = loaded
+        targets = LABELS if "mlp" in name else SHARES if model.decision_set.center.ndim else VALUES
+        options = {"key": jax.random.key(2), "first_row": rows.start}
+        return model, jboost.run(model, state, CONTEXTS[rows], targets[rows], **options)[0]
+    table, targets = (
+        rows_for(name, loaded, CONTEXTS[rows]),
+        NAMES if "classifier" in name else VALUES,
+    )
     if hasattr(loaded, "partial_fit"):
-        return (loaded.partial_fit(CONTEXTS[rows], SHARES[rows, 0]),)
-    for x in records(CONTEXTS[rows]):
-        loaded.learn_one(x, "high" if x["a"] > 0 else "new")
+        return (loaded.partial_fit(table, targets[rows]),)
+    for x, y in zip(table, targets[rows].tolist(), strict=True):
+        loaded.learn_one(x, y)
     return (loaded,)
+
+
+def as_loaded(saved):
+    return saved if len(saved) > 1 else saved[0]
+
+
+@pytest.mark.parametrize(("version", "name"), LEARN_ON)
+def test_it_goes_on_learning_from_where_it_was(load, version, name):
+    before = np.array(FIXTURES[version, name])
+    after = predictions(name, as_loaded(go_on(name, load(version, name), slice(0, 5))))
+    assert 1e-6 < np.abs(after - before).max() < 0.6
 
 
 @pytest.mark.parametrize(
     "name", ["bandit-inverse-gap", "sklearn-online-regressor", "river-classifier"]
 )
-def test_resuming_is_bit_for_bit(name, tmp_path):
-    halfway = go_on(load(name), slice(0, 5))
+def test_resuming_is_bit_for_bit(load, name, tmp_path):
+    halfway = go_on(name, load("version-1", name), slice(0, 5))
     jboost.save(tmp_path / "halfway", *halfway)
-    in_memory = halfway if len(halfway) > 1 else halfway[0]
-    jboost.save(tmp_path / "uninterrupted", *go_on(in_memory, slice(5, 10)))
-    jboost.save(tmp_path / "resumed", *go_on(jboost.load(tmp_path / "halfway"), slice(5, 10)))
+    jboost.save(tmp_path / "uninterrupted", *go_on(name, as_loaded(halfway), slice(5, 10)))
+    jboost.save(tmp_path / "resumed", *go_on(name, jboost.load(tmp_path / "halfway"), slice(5, 10)))
     files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     assert files["resumed"] == files["uninterrupted"] != files["halfway"]
 
 
-def test_every_built_in_class_can_be_told_from_its_namesakes():
-    for name, namesakes in _classes.built_ins().items():
-        for cls in namesakes:
-            fields = _classes.field_names(cls)
-            assert [other for other in namesakes if _classes.suits(other, fields)] == [cls], name
+def test_every_public_part_has_a_stored_name():
+    modules = jboost, jboost.sets, jboost.losses, jboost.learners, jboost.optimizers, jboost.bandit
+    public = {getattr(module, name) for module in modules for name in module.__all__}
+    parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, jboost.Struct)}
+    concrete = {cls for cls in parts if not getattr(cls, "__abstractmethods__", None)}
+    assert concrete - set(jboost._stored.CLASSES.values()) == {jboost.Struct}
