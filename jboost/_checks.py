@@ -26,7 +26,7 @@ def real(
     if is_traced(value):
         array = jnp.asarray(value, float)
     else:
-        array = _numeric(name, value).astype(np.float64)  # type: ignore[assignment]
+        array = numeric(name, value).astype(np.float64)  # type: ignore[assignment]
         if not np.all(np.isfinite(array) & holds(np.asarray(array))):
             raise ValueError(f"{name} must be {should_be}, got {value}")
     if scalar and array.ndim:
@@ -70,7 +70,7 @@ def floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> jax.A
     """Returns data in JAX's default float type, refusing text and a wrong shape."""
     if not isinstance(value, jax.Array) and not is_traced(value):
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
-            value = _numeric(name, value).astype(jnp.result_type(float))
+            value = numeric(name, value).astype(jnp.result_type(float))
     array = jnp.asarray(value, float)
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
@@ -117,7 +117,7 @@ def arrays(name: str, tree: Any) -> Any:
         )
 
     def convert(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, jax.Array) or is_traced(leaf) else _numeric(name, leaf)
+        return leaf if isinstance(leaf, jax.Array) or is_traced(leaf) else numeric(name, leaf)
 
     if tree is None:
         raise TypeError(f"{name} must be numeric, got None")
@@ -146,7 +146,7 @@ def refuse_unless(valid: Any, name: str, should_be: str) -> None:
     raise ValueError(f"{name} must be {should_be}{where}")
 
 
-def _numeric(name: str, value: Any) -> np.ndarray:
+def numeric(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype == object and array.ndim:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
+from jboost import _checks, _xla
 from jboost._struct import Struct, static
 from jboost.sets import ConvexSet
 
@@ -68,7 +68,7 @@ def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> 
     i = np.arange(len(offsets), dtype=float)[:, None]
     weights = i + 1 - erase_first
     shares = 1 / np.maximum(np.cumsum(weights, axis=0) - weights, 1)
-    means = _sums_before(offsets * weights.astype(offsets.dtype)) * shares.astype(offsets.dtype)
+    means = _xla.sums_before(offsets * weights.astype(offsets.dtype)) * shares.astype(offsets.dtype)
     # Masks, since XLA's CPU code is not vectorised across a concatenation.
     means = jnp.where(i == 0, first, means)
     return jnp.where(i == 1, offsets[:1], means) if erase_first else means
@@ -80,15 +80,3 @@ def _linear_recurrence(first: jax.Array, offsets: jax.Array, etas: jax.Array) ->
 
     kept, added = jax.lax.associative_scan(compose, (1 - etas, etas * offsets))
     return jnp.concatenate([first, kept * first + added])[:-1]
-
-
-def _sums_before(rows: jax.Array) -> jax.Array:
-    """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
-    count, width = rows.shape
-    # A block size that divides the count saves a pad, which is slow too.
-    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
-    blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
-    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
-    if count > size:
-        sums += _sums_before((sums[..., -1] + blocks[..., -1]).T).T[..., None]
-    return sums.reshape(width, -1)[:, :count].T

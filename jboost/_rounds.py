@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks, _memory
+from jboost._stored import stored_as
 
 _SMALL_STATE_BYTES = 2**18
 
 
+@stored_as("jboost.Trace")
 class Trace(NamedTuple):
     """What happened in each row of a run. Every field has one entry per row."""
 
@@ -22,6 +24,7 @@ class Trace(NamedTuple):
     """Whether a bad target or weight left the state as it was."""
 
 
+@stored_as("jboost.BanditTrace")
 class BanditTrace(NamedTuple):
     """What happened in each row of a bandit's run: a log for off-policy evaluation."""
 
@@ -52,7 +55,7 @@ def is_bandit(algorithm: Any) -> bool:
 
 
 def check_algorithm(algorithm: Any) -> None:
-    if isinstance(algorithm, type) or not hasattr(algorithm, "_refuse_skipped"):
+    if isinstance(algorithm, type) or not hasattr(algorithm, "raise_if_skipped"):
         raise TypeError(
             f"algorithm must be an OnlineBooster or a bandit, got {type(algorithm).__name__}"
         )

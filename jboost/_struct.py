@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
+_Tree = TypeVar("_Tree")
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
 
@@ -62,3 +64,8 @@ class Struct:
         self = object.__new__(cls)
         self._set(**dict(zip(names, children, strict=True)), **dict(statics))
         return self
+
+
+def select(condition: jax.Array, if_true: _Tree, if_false: _Tree) -> _Tree:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

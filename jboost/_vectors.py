@@ -1,4 +1,4 @@
-"""Lengths and directions that neither overflow nor have a NaN derivative at 0."""
+"""Lengths, directions and ratios that neither overflow nor have a NaN derivative at 0."""
 
 import jax
 import jax.numpy as jnp
@@ -25,3 +25,18 @@ def norm(vector: jax.Array) -> jax.Array:
 
 def dot(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.sum(left * right)
+
+
+@jax.custom_jvp
+def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """top/bottom, or 0 where bottom is 0. Its derivative never squares a tiny or huge bottom."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+@divide.defjvp
+def _divide_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    (top, bottom), (d_top, d_bottom) = primals, tangents
+    ratio = divide(top, bottom)
+    return ratio, (d_top - ratio * d_bottom) * divide(jnp.ones_like(bottom), bottom)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost.learners import WeakLearner
 from jboost.learners._hedge import Hypotheses, check_hypotheses, hypothesis_offsets
 from jboost.losses import Linear, Loss
@@ -16,6 +17,7 @@ from jboost.sets import ConvexSet
 __all__ = ["Edge", "estimate_edge"]
 
 
+@stored_as("edge.Edge")
 class Edge(NamedTuple):
     """A learner's edge on one stream. Gains are mean unit losses saved on a random guess."""
 

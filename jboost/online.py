@@ -8,14 +8,17 @@ import jax.numpy as jnp
 
 from jboost import _checks, _memory
 from jboost._mixing import Mixer, check_step_sizes
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
+from jboost._xla import stored_or_zero
 from jboost.extension._settings import check_delta, check_kappa, extend_for_round
 from jboost.learners import AdaptiveTrees, WeakLearner
-from jboost.learners._protocol import Feedback, Stack, stacked, stored_or_zero
+from jboost.learners._protocol import Feedback, Stack, stacked
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
 
+@stored_as("online.OnlineState")
 class OnlineState(Struct):
     """All that an `OnlineBooster` has learnt. Its fields are not part of the interface."""
 
@@ -23,6 +26,7 @@ class OnlineState(Struct):
     context_shape: tuple[int, ...] = static()
 
 
+@stored_as("online.OnlineInfo")
 class OnlineInfo(NamedTuple):
     """What happened in a round."""
 
@@ -34,6 +38,7 @@ class OnlineInfo(NamedTuple):
     """Whether a bad target or weight left the state as it was."""
 
 
+@stored_as("online.OnlineBooster")
 class OnlineBooster(Struct):
     """Boosts N weak learners of linear losses into a learner of any convex loss.
 
@@ -119,7 +124,7 @@ class OnlineBooster(Struct):
         target = _checks.arrays("target", target)
         weight = _checks.floats("weight", weight, ())
         state, info = self._update(state, context, target, weight)
-        self._refuse_skipped(info.skipped, weight)
+        self.raise_if_skipped(info.skipped, weight)
         return state, info
 
     def update_batch(
@@ -132,7 +137,7 @@ class OnlineBooster(Struct):
         contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
         weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
         state, info = self._update_batch(state, contexts, targets, weights)
-        self._refuse_skipped(info.skipped, weights)
+        self.raise_if_skipped(info.skipped, weights)
         return state, info
 
     @property
@@ -193,7 +198,7 @@ class OnlineBooster(Struct):
         stack = learner._update_stack_batch(state.learners, contexts, feedback, self._mixer)
         return state.replace(learners=stack), info
 
-    def _refuse_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         if not _checks.is_traced(skipped) and jax.device_get(skipped).any():
             _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
             _checks.refuse_unless(~skipped, "target", self.loss._target_rule)

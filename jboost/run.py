@@ -117,7 +117,7 @@ def run(
         if result is not None:
             return result
     state, trace = scan(state, rows)
-    algorithm._refuse_skipped(trace.skipped, rows.weight)
+    algorithm.raise_if_skipped(trace.skipped, rows.weight)
     return state, trace
 
 
@@ -158,7 +158,7 @@ def _scan_chunks(
                     return None
                 traces.append(trace)
                 if np.asarray(trace.skipped).any():  # this waits for the chunk
-                    algorithm._refuse_skipped(_join(traces, stop).skipped, rows.weight[:stop])
+                    algorithm.raise_if_skipped(_join(traces, stop).skipped, rows.weight[:stop])
                 state, done = following, stop
                 advance(stop - start)
             return state, _join(traces, count)

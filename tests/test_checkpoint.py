@@ -279,7 +279,7 @@ def replacing(old, new):
         (lambda data: data[:-1], "truncated"),
         (lambda data: data + b"\0", "1 bytes follow its end"),
         (lambda data: pickle.dumps(list(range(99))), "not a jboost checkpoint"),
-        (lambda data: data[:8] + b"\2" + data[9:], "version 2 is newer"),
+        (lambda data: data[:8] + b"\x63" + data[9:], "version 99 is newer"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "array fails its checksum"),
         (with_shape([10**12]), "over the limit max_bytes"),
         (with_shape([-1, -1]), "impossible shape"),

@@ -10,7 +10,7 @@ import pytest
 
 import jboost
 from jboost import learners, losses, sets
-from jboost.learners._scaling import Scaler
+from jboost._features.scaling import Scaler
 from tests.drivers import assert_close, quick_jit
 from tests.every_learner import (
     NAMES,

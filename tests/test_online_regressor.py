@@ -10,7 +10,7 @@ import pytest
 
 import jboost
 from jboost import learners, losses, sets
-from jboost._streams.driver import Driver
+from jboost._estimators.driver import Driver
 from jboost.sklearn import OnlineRegressor
 from tests.drivers import compilations
 from tests.estimator_data import (

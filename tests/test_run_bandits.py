@@ -51,7 +51,7 @@ class Softmax(jboost.Struct):
     def _played_cost(self, decision, costs):
         return jnp.asarray(costs, float)[decision.arm]
 
-    def _refuse_skipped(self, skipped, weights):
+    def raise_if_skipped(self, skipped, weights):
         _checks.refuse_unless(~skipped, "cost", "finite")
 
 

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost.learners._protocol import select
-from jboost.learners._scaling import Scaler, divide
+from jboost._features.scaling import Scaler
+from jboost._stored import stored_as
+from jboost._struct import select
+from jboost._vectors import divide
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
 _MEAN_MEMORY = 4000.0  # rounds, after which a neglected arm is in doubt again
@@ -27,6 +29,7 @@ _BOOSTER_SLOPES = 0.05, 0.35  # between which the booster's share rises from non
 _BOOSTER_SHARE = 0.75
 
 
+@stored_as("bandit.Tallies")
 class _Tallies(NamedTuple):
     """Running statistics, small enough to be replaced whole."""
 
@@ -51,6 +54,7 @@ class _Tallies(NamedTuple):
         return jnp.clip(self.agreements / (self.corrections + 1e-9), 0, 1)
 
 
+@stored_as("bandit.Baseline")
 class Baseline(NamedTuple):
     """The means, and for each arm a ridge regression by recursive least squares."""
 

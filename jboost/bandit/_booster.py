@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import Struct
 from jboost.bandit import _decision
 from jboost.bandit._decision import NO_ARM, BanditInfo, Decision
@@ -18,6 +19,7 @@ from jboost.sets import ConvexSet, Simplex
 _ROUNDING = 1e-5  # how far projection may move a point that is in the set
 
 
+@stored_as("bandit.BanditBooster")
 class BanditBooster(Struct):
     """Boosting for linear costs fₜ·x, of which only the value at the point played is seen.
 
@@ -110,7 +112,7 @@ class BanditBooster(Struct):
         state, info = self._update(state, context, decision, cost, weight)
         if _decision.any_skipped(info.skipped):
             _decision.refuse_bad_decision(self._is_valid(decision))
-            self._refuse_skipped(info.skipped, weight)
+            self.raise_if_skipped(info.skipped, weight)
         return state, info
 
     def estimate_loss(self, decision: Decision, cost: Any) -> jax.Array:
@@ -178,7 +180,7 @@ class BanditBooster(Struct):
     def _played_cost(self, decision: Decision, costs: Any) -> jax.Array:
         return _decision.played_cost(decision, costs)
 
-    def _refuse_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         if _decision.any_skipped(skipped):
             _decision.refuse_bad_weight(weight)
             _checks.refuse_unless(~skipped, "cost", "finite, even when multiplied by d/explore")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost.bandit import _decision, _log
 from jboost.bandit._baseline import Baseline
@@ -24,6 +25,7 @@ from jboost.sets import Box, Simplex
 _empty_baseline = jax.jit(Baseline.empty, static_argnums=(0, 1))
 
 
+@stored_as("bandit.WarmStartInfo")
 class WarmStartInfo(NamedTuple):
     """What happened in each row of a log."""
 
@@ -33,6 +35,7 @@ class WarmStartInfo(NamedTuple):
     """Whether a bad value left the state as it was."""
 
 
+@stored_as("bandit.ContextualBandit")
 class ContextualBandit(Struct):
     """Chooses among arms, and learns from the cost of the arm played alone.
 
@@ -130,7 +133,7 @@ class ContextualBandit(Struct):
         state, info = self._update(state, context, decision, cost, weight)
         if _decision.any_skipped(info.skipped):
             _decision.refuse_bad_decision(_decision.is_playable(decision))
-            self._refuse_skipped(info.skipped, weight)
+            self.raise_if_skipped(info.skipped, weight)
         return state, info
 
     def warm_start(
@@ -153,7 +156,7 @@ class ContextualBandit(Struct):
         contexts = _log.read_rows("contexts", contexts, rows, _checks.context_shape(state))
         weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
         state, info = self._warm_start(state, contexts, log, weights)
-        self._refuse_skipped(info.skipped, weights)
+        self.raise_if_skipped(info.skipped, weights)
         return state, info
 
     def evaluate(
@@ -245,7 +248,7 @@ class ContextualBandit(Struct):
     def _played_cost(self, decision: Decision, costs: Any) -> jax.Array:
         return _decision.played_cost(decision, costs)
 
-    def _refuse_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         if _decision.any_skipped(skipped):
             _decision.refuse_bad_weight(weight)
             lowest, highest = self.cost_range

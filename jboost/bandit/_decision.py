@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 
 NO_ARM = -1
 
 
+@stored_as("bandit.Decision")
 class Decision(NamedTuple):
     """One choice. It holds all that `update` needs besides the context, however late that is."""
 
@@ -23,6 +25,7 @@ class Decision(NamedTuple):
     """Algorithm 2's factor on the cost: d/η if the round explored, and 0 otherwise."""
 
 
+@stored_as("bandit.BanditInfo")
 class BanditInfo(NamedTuple):
     """What happened in a round."""
 

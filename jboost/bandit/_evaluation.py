@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
+from jboost._vectors import divide
 from jboost.bandit._log import Log, one_hot, read_log, read_rows
-from jboost.learners._scaling import divide
 
 _SUM_TOLERANCE = 1e-3
 
 
+@stored_as("bandit.Estimate")
 class Estimate(NamedTuple):
     """A mean cost per row, and its confidence interval."""
 
@@ -22,6 +24,7 @@ class Estimate(NamedTuple):
     """(Σw)²/Σw²: about how many rows of the policy's own would tell as much."""
 
 
+@stored_as("bandit.Evaluation")
 class Evaluation(NamedTuple):
     """Three estimates of a policy's mean cost. w = π(arm)/p is a row's importance weight."""
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import Struct
 from jboost.bandit._booster import check_explore
 
@@ -42,6 +43,7 @@ class Exploration(Struct, abc.ABC):
         """
 
 
+@stored_as("bandit.InverseGap")
 class InverseGap(Exploration):
     """Inverse-gap weighting, as in Foster and Rakhlin's SquareCB. It needs no horizon.
 
@@ -72,6 +74,7 @@ class InverseGap(Exploration):
         return others + best * (1 - jnp.sum(others))
 
 
+@stored_as("bandit.EpsilonGreedy")
 class EpsilonGreedy(Exploration):
     """Plays a random allowed arm with probability ε, and otherwise the best.
 
@@ -101,6 +104,7 @@ class EpsilonGreedy(Exploration):
         return self.epsilon * uniform + (1 - self.epsilon) * _gaps(estimates, allowed)[1]
 
 
+@stored_as("bandit.PaperScheme")
 class PaperScheme(Struct):
     """Makes a `ContextualBandit` run Algorithm 2 on the simplex, and estimate no costs.
 

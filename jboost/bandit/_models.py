@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost.bandit import _decision
 from jboost.bandit._baseline import Baseline
@@ -16,6 +17,7 @@ from jboost.online import OnlineBooster, OnlineState
 _MAX_ROUNDS = 2.0**24  # float32 counts no further
 
 
+@stored_as("bandit.ContextualState")
 class ContextualState(Struct):
     """All that a `ContextualBandit` has learnt. Its fields are not part of the interface."""
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jboost import _checks, _memory
 from jboost._mixing import SCHEDULES, Mixer, check_step_sizes
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost.batch import _rows, _stages
 from jboost.batch._state import BatchState
@@ -22,6 +23,7 @@ from jboost.sets import ConvexSet
 _SEARCH = "line_search"
 
 
+@stored_as("batch.BatchBooster")
 class BatchBooster(Struct):
     """Boosts a weak optimiser of linear losses into a predictor in a set, for any convex loss.
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 
 
+@stored_as("batch.Stage")
 class Stage(NamedTuple):
     """What one stage leaves behind. A state holds N of them, stacked."""
 
@@ -18,6 +20,7 @@ class Stage(NamedTuple):
     validation_loss: jax.Array  # 0 when there is no validation set
 
 
+@stored_as("batch.BatchState")
 class BatchState(Struct):
     """All that a `BatchBooster` has learnt. Only what is documented is part of the interface.
 

@@ -5,7 +5,6 @@ import importlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from jboost._struct import Struct
 from jboost.checkpoint._file import CheckpointError
 
 _ADAPTERS = ("sklearn", "river")
@@ -13,12 +12,6 @@ _ADAPTERS = ("sklearn", "river")
 
 def package_of(thing: Any) -> str:
     return str(getattr(thing, "__module__", "")).partition(".")[0]
-
-
-def stable_name(cls: type) -> str:
-    """`sets.Box`: the public module and the class, so that private modules may be rearranged."""
-    module = cls.__module__.split(".")[1]
-    return f"{'jboost' if module.startswith('_') else module}.{cls.__name__.lstrip('_')}"
 
 
 def field_names(cls: type) -> tuple[str, ...] | None:
@@ -33,15 +26,6 @@ def field_names(cls: type) -> tuple[str, ...] | None:
 def is_state(cls: type | None) -> bool:
     """Whether the class is an algorithm's state, whose arrays are in the working precision."""
     return cls is not None and "context_shape" in (*dir(cls), *(field_names(cls) or ()))
-
-
-def built_ins() -> dict[str, list[type]]:
-    """This library's own pytree classes by name. Namesakes differ in their fields."""
-    found: dict[str, list[type]] = {}
-    for cls in dict.fromkeys([*_descendants(Struct), *tuple.__subclasses__()]):
-        if package_of(cls) == "jboost" and field_names(cls) is not None:
-            found.setdefault(stable_name(cls), []).append(cls)
-    return found
 
 
 def built_in_estimator(name: str) -> Any:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._stored import CLASSES
 from jboost._struct import Struct
 from jboost.checkpoint import _classes
 from jboost.checkpoint._encode import is_optimiser
@@ -20,13 +21,9 @@ _ABSENT = object()
 class Decoder:
     """Notes every part that is missing, so that one error can name them all."""
 
-    def __init__(
-        self, arrays: list[np.ndarray], parts: dict[str, Any], saved_x64: bool, allow_rounding: bool
-    ) -> None:
-        self._arrays = dict(enumerate(arrays))
+    def __init__(self, parts: dict[str, Any], saved_x64: bool, allow_rounding: bool) -> None:
         self._parts = parts
         self._allow_rounding = allow_rounding
-        self._built_ins = _classes.built_ins()
         self._packages = {"optax", *map(_classes.package_of, parts.values())} - {"jboost"}
         self._missing: dict[str, str] = {}
         self._used: list[Any] = []
@@ -48,8 +45,8 @@ class Decoder:
                 return float(text)
             case {"bytes": str(text)}:
                 return bytes.fromhex(text)
-            case {"array": int(index), "as": str(kind)}:
-                return self._array(self._arrays.pop(index), kind, node.get("impl"), in_state)
+            case {"array": np.ndarray() as array, "as": str(kind)}:
+                return self._array(array, kind, node.get("impl"), in_state)
             case {"class": str(name), "fields": dict(fields)}:
                 return self._build(self._built_in(name, fields), fields, path, in_state)
             case {"own_class": str(name), "fields": dict(fields)}:
@@ -126,9 +123,8 @@ class Decoder:
         return rounded
 
     def _built_in(self, name: str, fields: dict[str, Any]) -> type:
-        for cls in self._built_ins.get(name, ()):
-            if _classes.suits(cls, fields):
-                return cls
+        if name in CLASSES and _classes.suits(CLASSES[name], fields):
+            return CLASSES[name]
         raise _classes.unknown(f"{name}({', '.join(fields)})")
 
     def _own(self, name: str, fields: dict[str, Any], path: Path, in_state: bool) -> type | None:

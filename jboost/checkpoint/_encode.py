@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jboost._stored import stored_name
 from jboost._struct import Struct
 from jboost.checkpoint import _classes
 from jboost.checkpoint._file import DTYPES
@@ -40,21 +41,23 @@ class Encoder:
     def _object(self, value: Any, path: str, static: bool) -> Any:
         cls = type(value)
         is_ours = _classes.package_of(cls) == "jboost"
-        name = _classes.stable_name(cls) if is_ours else cls.__name__
+        name = cls.__name__
         if hasattr(cls, "_to_checkpoint"):
             data = self.encode(value._to_checkpoint(), path)
-            return {"estimator" if is_ours else "own_estimator": name, "data": data}
+            if is_ours:
+                return {"estimator": f"{cls.__module__.split('.')[1]}.{name}", "data": data}
+            return {"own_estimator": name, "data": data}
 
         names = _classes.field_names(cls)
         is_leaf = jax.tree_util.all_leaves([value])
         if is_optimiser(value) or (static and not isinstance(value, Struct)):
             return {"handed": "optimiser" if is_optimiser(value) else _kind(value)}
-        if names is not None and not is_leaf:
+        if names is not None and not is_leaf and (stored_name(cls) or not is_ours):
             statics, first = _static_fields(value), len(self.arrays)
             fields = {n: self.encode(getattr(value, n), f"{path}.{n}", n in statics) for n in names}
             if _classes.is_state(cls):
                 self.x64 |= any(array.dtype == np.float64 for array in self.arrays[first:])
-            return {"class" if is_ours else "own_class": name, "fields": fields}
+            return {"class" if is_ours else "own_class": stored_name(cls) or name, "fields": fields}
         if callable(value) and is_leaf:
             return {"handed": "function"}
         raise TypeError(

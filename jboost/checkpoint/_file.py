@@ -16,7 +16,9 @@ from typing import Any, BinaryIO
 import jax.numpy as jnp
 import numpy as np
 
-VERSION = 1
+from jboost._types import Node
+
+VERSION = 2
 _MAGIC = b"\x89JBOOST\n"
 _PREAMBLE = struct.Struct("<8sIQ32s")  # magic, version, the manifest's length and SHA-256
 
@@ -45,12 +47,15 @@ def write(path: str | os.PathLike[str], content: Any, arrays: list[np.ndarray]) 
     _replace(Path(os.path.realpath(path)), [preamble, manifest, *blocks])
 
 
-def read(path: str | os.PathLike[str], max_bytes: int) -> tuple[Any, list[np.ndarray]]:
-    """Checks every size before allocating it, and every byte before using it."""
+def read(path: str | os.PathLike[str], max_bytes: int) -> tuple[Node, int]:
+    """Returns the content, with each array in place of its index, and the format version.
+
+    It checks every size before allocating it, and every byte before using it.
+    """
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise CheckpointError("it is not a regular file")
     with open(path, "rb") as file:
-        length, digest = _read_preamble(file)
+        version, length, digest = _read_preamble(file)
         actual = os.fstat(file.fileno()).st_size
         _check_size(_PREAMBLE.size + length, actual, max_bytes)
         text = file.read(length)
@@ -62,10 +67,22 @@ def read(path: str | os.PathLike[str], max_bytes: int) -> tuple[Any, list[np.nda
         _check_size(declared, actual, max_bytes)
         if actual > declared:
             raise CheckpointError(f"it is damaged: {actual - declared:,} bytes follow its end")
-        return manifest["content"], [_read_array(file, entry) for entry in manifest["arrays"]]
+        arrays = [_read_array(file, entry) for entry in manifest["arrays"]]
+        return _with_arrays(manifest["content"], dict(enumerate(arrays))), version
 
 
-def _read_preamble(file: BinaryIO) -> tuple[int, bytes]:
+def _with_arrays(node: Node, unused: dict[int, np.ndarray]) -> Node:
+    """An array may be named once only, or a small file could fill the memory."""
+    if isinstance(node, list):
+        return [_with_arrays(item, unused) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if type(node.get("array")) is int and "as" in node:
+        return node | {"array": unused.pop(node["array"])}
+    return {key: _with_arrays(value, unused) for key, value in node.items()}
+
+
+def _read_preamble(file: BinaryIO) -> tuple[int, int, bytes]:
     start = file.read(_PREAMBLE.size)
     if not _MAGIC.startswith(start[: len(_MAGIC)]):
         raise CheckpointError("it is not a jboost checkpoint")
@@ -78,7 +95,7 @@ def _read_preamble(file: BinaryIO) -> tuple[int, bytes]:
         )
     if version < 1:
         raise CheckpointError("it is damaged: there is no format version 0")
-    return length, digest
+    return version, length, digest
 
 
 def _check_size(declared: int, actual: int, max_bytes: int) -> None:

@@ -12,6 +12,7 @@ from jboost.checkpoint import _file
 from jboost.checkpoint._decode import Decoder
 from jboost.checkpoint._encode import Encoder
 from jboost.checkpoint._file import CheckpointError
+from jboost.checkpoint._upgrades import upgrade
 
 
 def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
@@ -67,8 +68,8 @@ def load(
     _check_path(path)
     max_bytes = _checks.integer("max_bytes", max_bytes)
     try:
-        content, arrays = _file.read(path, max_bytes)
-        return _rebuild(content, Decoder(arrays, parts, content["x64"], allow_rounding))
+        content = upgrade(*_file.read(path, max_bytes))
+        return _rebuild(content, Decoder(parts, content["x64"], allow_rounding))
     except CheckpointError as error:
         raise CheckpointError(f"cannot load {os.fspath(path)!r}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:

@@ -4,11 +4,12 @@ Proximal gradient descent settles every point whose prox is not on a kink. For t
 Dykstra's method runs on a model of the loss, which is refined as it goes.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jboost._struct import select
 from jboost._vectors import dot, norm
 from jboost.extension._bundle import Bundle, tangent
 from jboost.extension._problem import Problem, Solution
@@ -16,7 +17,6 @@ from jboost.extension._splitting import Iterate, Limits, implicit, rounding
 
 # δ times a curvature so large that it is taken for a kink.
 _KINK = 1e4
-_T = TypeVar("_T")
 
 
 def solve_black_box(problem: Problem, limits: Limits) -> Solution:
@@ -65,7 +65,7 @@ def _descend(problem: Problem, limits: Limits) -> Iterate:
         refused = last._replace(ahead=last.current, steps=last.steps + 1)
         raised = jnp.fmin(2 * seen, 10 * (curvature + 1 / delta))
         return _Descent(
-            _select(safe, taken, refused), jnp.where(safe, jnp.fmax(seen, 0.9 * curvature), raised)
+            select(safe, taken, refused), jnp.where(safe, jnp.fmax(seen, 0.9 * curvature), raised)
         )
 
     def unfinished(descent: _Descent) -> jax.Array:
@@ -95,17 +95,13 @@ def _cut_planes(problem: Problem, descent: Iterate, limits: Limits) -> tuple[Bun
         done = model_done & ~(moved.residual > enough)
 
         move = bundle.level & (model_done | (model_error <= 0.1 * moved.residual))
-        at = _select(move, moved, last)._replace(
+        at = select(move, moved, last)._replace(
             residual=model_error + moved.residual, done=done, steps=moved.steps
         )
         improved = bundle.improved(problem, at.ahead, plane, add=bundle.level & ~move)
-        return _select(done, bundle, improved), at
+        return select(done, bundle, improved), at
 
     bundle = Bundle.of(tangent(problem, problem.point(descent.current)))
     v = problem.pull(bundle.slope.reshape(problem.x.shape))
     start = bundle, descent._replace(current=v, ahead=v)
     return jax.lax.while_loop(lambda state: state[1].unfinished(limits), step, start)
-
-
-def _select(condition: jax.Array, if_true: _T, if_false: _T) -> _T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

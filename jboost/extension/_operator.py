@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost.extension import _black_box, _problem, _splitting
 from jboost.losses import Loss
@@ -14,6 +15,7 @@ from jboost.sets import ConvexSet
 MAX_ITERATIONS = 10_000
 
 
+@stored_as("extension.Extension")
 class Extension(Struct):
     """A loss extended to the whole space. `jboost.extend` makes one and explains its fields.
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
+from jboost._vectors import divide
 from jboost.learners._protocol import Feedback
 from jboost.learners._rows import half_width
-from jboost.learners._scaling import divide
 
 _MAX_ROUNDS = 2.0**20  # step sizes stop falling here, so learning never stops
 _MEMORY = 1024.0
@@ -31,6 +32,7 @@ def check_damping(damping: Any) -> Any:
     return _checks.real("damping", damping, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
 
 
+@stored_as("learners.Damper")
 class Damper(NamedTuple):
     """Running means of the feedback, shared by all copies.
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._vectors import divide
 from jboost.learners._damping import check_damping
 from jboost.learners._protocol import Feedback, Stack
 from jboost.learners._rows import RowsLearner, project_offsets
-from jboost.learners._scaling import divide
 from jboost.sets import ConvexSet
 
 Hypotheses = Callable[[jax.Array], Any] | Sequence[Callable[[jax.Array], Any]]
@@ -21,6 +22,7 @@ Hypotheses = Callable[[jax.Array], Any] | Sequence[Callable[[jax.Array], Any]]
 _FLOOR = -50.0  # of a log weight: too low to matter, and high enough to come back from
 
 
+@stored_as("learners.Hedge")
 class Hedge(RowsLearner):
     """Plays the mean of H hypotheses' actions, with weights exp(−rate·total loss).
 

@@ -1,15 +1,16 @@
 """The leaves of N oblivious trees, laid end to end."""
 
-import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from jboost._stored import stored_as
+from jboost._xla import IN_BOUNDS, take
 
 
+@stored_as("learners.Leaves")
 class Leaves(NamedTuple):
     """The tables have no axis of length 1, whose order XLA would change by copying."""
 
@@ -30,7 +31,7 @@ class Leaves(NamedTuple):
     def write(self, slots: jax.Array, values: jax.Array, totals: jax.Array) -> "Leaves":
         def put(table: jax.Array, new: jax.Array) -> jax.Array:
             new = new.reshape(len(slots), *table.shape[1:])
-            return table.at[slots].set(new, unique_indices=True, **_TRUSTED)
+            return table.at[slots].set(new, unique_indices=True, **IN_BOUNDS)
 
         return Leaves(put(self.values, values), put(self.totals, totals))
 
@@ -56,16 +57,3 @@ def slots(passed: jax.Array) -> jax.Array:
 def slots_of(leaves: jax.Array, depth: int) -> jax.Array:
     # A NumPy constant lets XLA see that predicting and learning read the same slots.
     return (np.arange(len(leaves), dtype=np.int32) << depth) + leaves.astype(jnp.int32)
-
-
-def pack(bits: jax.Array) -> jax.Array:
-    """Integers whose bit i is `bits[i]`."""
-    # Unrolled, as XLA vectorises this and not a reduction over the leading axis.
-    return functools.reduce(
-        jnp.bitwise_or, [bit.astype(jnp.int32) << place for place, bit in enumerate(bits)]
-    )
-
-
-def take(array: jax.Array, indices: Any) -> jax.Array:
-    """`array[indices]`, for indices known to be in range."""
-    return array.at[indices].get(**_TRUSTED)

@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import optax
 
 from jboost import _checks
+from jboost._features.scaling import Scaler
 from jboost._mixing import Mixer
-from jboost._struct import static
+from jboost._stored import stored_as
+from jboost._struct import select, static
+from jboost._vectors import divide
 from jboost.learners._damping import Damper, check_damping
-from jboost.learners._protocol import Feedback, Stack, select
+from jboost.learners._protocol import Feedback, Stack
 from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
-from jboost.learners._scaling import Scaler, divide
 
 _LEARNING_RATE = 0.01
 _DECAY_ROUNDS = 100
 _NUDGE = 1e-12  # Adam and its kin take a root that has no derivative where a gradient is exactly 0
 
 
+@stored_as("learners.Network")
 class _Network(NamedTuple):
     hidden: jax.Array  # (width, features + 1)
     output: jax.Array  # (action size, width)
@@ -29,6 +32,7 @@ class _Network(NamedTuple):
         return jnp.einsum("aw,bw->ba", self.output, units, precision="highest") + self.bias[None]
 
 
+@stored_as("learners.MLP")
 class MLP(RowsLearner):
     """A perceptron with one hidden layer of tanh units on standardised features.
 

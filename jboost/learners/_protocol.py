@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jboost._mixing import Mixer
-from jboost._struct import Struct
+from jboost._stored import stored_as
+from jboost._struct import Struct, select
 from jboost.sets import ConvexSet
 
 
@@ -47,6 +48,7 @@ class WeakLearner(Struct, abc.ABC):
         """Returns the state after the linear loss x ↦ gradient·x."""
 
 
+@stored_as("learners.Stack")
 class Stack(NamedTuple):
     """The state of N copies of a learner."""
 
@@ -54,6 +56,7 @@ class Stack(NamedTuple):
     copies: Any  # every leaf's leading axis runs over the copies, in order, but see `CopiesLast`
 
 
+@stored_as("learners.CopiesLast")
 class CopiesLast(NamedTuple):
     """An array whose last axis runs over the copies. A CPU vectorises along that axis alone."""
 
@@ -146,17 +149,3 @@ class Copies(StackedLearner):
 
 def stacked(learner: WeakLearner) -> StackedLearner:
     return learner if isinstance(learner, StackedLearner) else Copies(learner)
-
-
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def stored_or_zero(condition: jax.Array, tree: Any) -> Any:
-    """`tree`, or zeros unless `condition`.
-
-    A branch makes XLA store its operands. After a `where` it may instead compute them again inside
-    one large loop, which it cannot vectorise.
-    """
-    return jax.lax.cond(condition, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)

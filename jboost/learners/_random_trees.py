@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._features.ranks import Ranks
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._vectors import divide
 from jboost.learners._leaves import Leaves
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
-from jboost.learners._ranks import RandomSplits, Ranks, TabulatedSplits, draw_splits
+from jboost.learners._random_splits import RandomSplits, TabulatedSplits, draw_splits
 from jboost.learners._rows import half_width
-from jboost.learners._scaling import divide
 
 _DECAY = 1 - 1 / 500
 
 
+@stored_as("learners.RandomShared")
 class _Shared(NamedTuple):
     sums: jax.Array  # decayed sums, in one vector since each scalar would cost a kernel
     ranks: Ranks
@@ -30,6 +33,7 @@ class _Scales(NamedTuple):
     weight: jax.Array  # the row's, over the usual weight
 
 
+@stored_as("learners.RandomTrees")
 class RandomTrees(StackedLearner):
     """The simplest and fastest tree learner: splits are random and never change.
 

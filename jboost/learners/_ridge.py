@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._features.scaling import Scaler
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
+from jboost._xla import stored_or_zero
 from jboost.learners._damping import Damper, check_damping
-from jboost.learners._protocol import CopiesLast, Feedback, Stack, stored_or_zero
+from jboost.learners._protocol import CopiesLast, Feedback, Stack
 from jboost.learners._rows import RowsLearner, flat, project_offsets
-from jboost.learners._scaling import Scaler
 
 
+@stored_as("learners.Ridge")
 class Ridge(RowsLearner):
     """A linear model with a squared penalty, learnt by online gradient descent.
 

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._features.scaling import Scaler, is_present
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._vectors import divide
 from jboost.learners._damping import Damper, check_damping
 from jboost.learners._protocol import Feedback, Stack
 from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
-from jboost.learners._scaling import Scaler, divide, is_present
 
 
+@stored_as("learners.Mixture")
 class _Mixture(NamedTuple):
     no: jax.Array  # (N, action size, stumps): θ of the leaf for the answer no
     yes: jax.Array
@@ -24,6 +27,7 @@ class _Mixture(NamedTuple):
     base: jax.Array  # (N, action size)
 
 
+@stored_as("learners.Stumps")
 class Stumps(RowsLearner):
     """Competes with the best decision stump over all features, whose two leaves lie in the set.
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from jboost import _checks
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, WeakLearner, stacked
 from jboost.learners._rows import half_width, project_offsets
 from jboost.sets import ConvexSet
 
 
+@stored_as("learners.Weakened")
 class Weakened(StackedLearner):
     """Plays `learner` with probability `gamma`, and otherwise a random guess.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost._vectors import norm
 from jboost.sets import ConvexSet
@@ -124,6 +125,7 @@ class Loss(Struct, abc.ABC):
         return _one_number(self(action, target))
 
 
+@stored_as("losses.Custom")
 class Custom(Loss):
     """Any convex JAX function, with or without kinks.
 

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
 
 
+@stored_as("losses.Logistic")
 class Logistic(SeparableLoss):
     """Σ log(1 + eˣ) − y·x, for logits x and labels y with the action's shape.
 
@@ -45,6 +47,7 @@ class Logistic(SeparableLoss):
         return jnp.where(target == -1, 0, target)
 
 
+@stored_as("losses.SoftmaxCrossEntropy")
 class SoftmaxCrossEntropy(ArrayLoss):
     """−Σ y·log softmax(x), for logits x of shape (classes,).
 

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._vectors import dot, norm
 from jboost.losses._base import ArrayLoss
 from jboost.sets import ConvexSet
 
 
+@stored_as("losses.Linear")
 class Linear(ArrayLoss):
     """g·x, for a vector of costs g with the action's shape.
 
@@ -46,6 +48,7 @@ class _LinearInPlane(Linear):
         return norm(_in_plane(target)[0])
 
 
+@stored_as("losses.NegativeLogWealth")
 class NegativeLogWealth(ArrayLoss):
     """−log(r·x), for a portfolio x and price relatives r ≥ 0 (new price over old).
 

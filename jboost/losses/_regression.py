@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._vectors import norm
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
 
 
+@stored_as("losses.Squared")
 class Squared(ArrayLoss):
     """‖x − y‖², for a target y with the action's shape.
 
@@ -62,6 +64,7 @@ class _TwoSlopes(SeparableLoss):
         return jnp.clip((x - target) / delta, *self._slope_range)
 
 
+@stored_as("losses.Absolute")
 class Absolute(_TwoSlopes):
     """‖x − y‖₁, for a target y with the action's shape. The best action is the median.
 
@@ -72,6 +75,7 @@ class Absolute(_TwoSlopes):
     """
 
 
+@stored_as("losses.Pinball")
 class Pinball(_TwoSlopes):
     """Σ max(q·(y − x), (1 − q)·(x − y)). The best action is the target's q-quantile.
 
@@ -110,6 +114,7 @@ class Pinball(_TwoSlopes):
         return super()._shaped(target, action_shape)
 
 
+@stored_as("losses.Huber")
 class Huber(SeparableLoss):
     """Σ e²/2 where the error e = x − y is within the width w, and w·(|e| − w/2) beyond it.
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
-from jboost._struct import static
+from jboost._stored import stored_as
+from jboost._struct import select, static
 from jboost.learners import WeakLearner
-from jboost.learners._protocol import select
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer
 from jboost.sets import ConvexSet
 
 
+@stored_as("optimizers.FromOnline")
 class FromOnline(WeakOptimizer):
     """Makes an optimiser of any online learner, by playing it the sample in a random order.
 

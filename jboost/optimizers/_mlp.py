@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import optax
 
 from jboost import _checks
+from jboost._features.columns import Scaling, standardise
+from jboost._stored import stored_as
 from jboost._struct import static
-from jboost.optimizers._columns import Scaling, standardise
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
 
+@stored_as("optimizers.Layers")
 class Layers(NamedTuple):
     """The last row of each matrix is its bias."""
 
@@ -20,12 +22,14 @@ class Layers(NamedTuple):
     output: jax.Array  # (width + 1, action size)
 
 
+@stored_as("optimizers.Network")
 class Network(NamedTuple):
     scaling: Scaling
     layers: Layers
     sensitivities: jax.Array  # (features,)
 
 
+@stored_as("optimizers.MLP")
 class MLP(WeakOptimizer):
     """W(c) = Π(μ + s·net(z)): one hidden layer of ReLUs on the standardised context z.
 

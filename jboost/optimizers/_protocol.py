@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jboost._stored import stored_as
 from jboost._struct import Struct
 from jboost.sets import ConvexSet
 
 
+@stored_as("optimizers.LinearLosses")
 class LinearLosses(Struct):
     """A sample of contexts and linear losses: row j costs weights[j]·gradients[j]·W(contexts[j]).
 

@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 
 from jboost import _checks
-from jboost.optimizers._columns import Scaling, standardise
+from jboost._features.columns import Scaling, standardise
+from jboost._stored import stored_as
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
 
+@stored_as("optimizers.Affine")
 class Affine(NamedTuple):
     scaling: Scaling
     coefficients: jax.Array  # (features + 1, action size); the last row is the intercept
 
 
+@stored_as("optimizers.Ridge")
 class Ridge(WeakOptimizer):
     """W(c) = Π(μ + s·Bᵀ[z, 1]), with z the standardised context and B the ridge fit to −gradient.
 

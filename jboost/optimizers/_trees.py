@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._features import columns
+from jboost._stored import stored_as
 from jboost._struct import static
-from jboost.optimizers import _columns
 from jboost.optimizers._growth import IN_BOUNDS, Grower, at
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
 
+@stored_as("optimizers.Tree")
 class Tree(NamedTuple):
     """A full binary tree. Node i has the children 2i + 1 and 2i + 2."""
 
@@ -26,6 +28,7 @@ class Tree(NamedTuple):
     gains: jax.Array  # (features,)
 
 
+@stored_as("optimizers.Trees")
 class Trees(WeakOptimizer):
     """Greedy histogram trees whose leaves lie in the set. Depth 1 gives stumps.
 
@@ -83,15 +86,15 @@ class Trees(WeakOptimizer):
 
     def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
         """Bins the rows, and notes which features are not constant."""
-        table = _columns.finite(jax.lax.stop_gradient(contexts).reshape(len(contexts), -1))
+        table = columns.finite(jax.lax.stop_gradient(contexts).reshape(len(contexts), -1))
 
         def bin_column(column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             ordered, values = column
-            cuts = _columns.cuts(ordered, self.num_bins - 1)
+            cuts = columns.cuts(ordered, self.num_bins - 1)
             bins = jnp.where(jnp.isnan(values), 0, self._stride + jnp.searchsorted(cuts, values))
             return jnp.append(cuts, jnp.finfo(cuts.dtype).max), bins.astype(jnp.uint16)
 
-        cuts, bins = jax.lax.map(bin_column, (_columns.sorted_sample(key, table, weights), table.T))
+        cuts, bins = jax.lax.map(bin_column, (columns.sorted_sample(key, table, weights), table.T))
         varying = jnp.any(
             (bins != bins[:, jnp.argmax(weights), None]) & (weights > 0)[None], axis=1
         )
@@ -125,7 +128,7 @@ class Trees(WeakOptimizer):
         )
 
     def predict(self, hypothesis: Tree, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
-        values = _columns.finite(jnp.ravel(context))
+        values = columns.finite(jnp.ravel(context))
 
         def descend(_: Any, node: jax.Array) -> jax.Array:
             feature, threshold, missing_right = (at(part, node) for part in hypothesis[:3])

@@ -9,12 +9,12 @@ import numpy as np
 from river import base
 
 from jboost import _checks
-from jboost._streams.classification import Classification
-from jboost._streams.driver import uninterrupted
-from jboost._streams.records import Checkpointable
-from jboost._streams.regression import Regression
-from jboost._streams.settings import CLASSIFIER_LEARNERS, Recipe, check_seed, check_weights
-from jboost._streams.values import is_foreign, kind_of
+from jboost._estimators.classification import Classification
+from jboost._estimators.driver import uninterrupted
+from jboost._estimators.records import Checkpointable
+from jboost._estimators.regression import Regression
+from jboost._estimators.settings import CLASSIFIER_LEARNERS, Recipe, check_seed, check_weights
+from jboost._estimators.values import is_foreign, kind_of
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.river._slots import Slots, read

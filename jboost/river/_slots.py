@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jboost._streams import values
-from jboost._streams.origins import Origin
-from jboost._streams.records import Record
+from jboost._estimators import values
+from jboost._estimators.origins import Origin
+from jboost._estimators.records import Record
 
 Features = dict[tuple[Hashable, str, int], float]  # by key, kind of value, and part of the value
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._vectors import norm, polar
 from jboost.sets._base import ConvexSet
 from jboost.sets._thresholds import share_out
@@ -38,6 +39,7 @@ class _Ball(ConvexSet):
         return norm(point - self._center) + self.radius
 
 
+@stored_as("sets.L2Ball")
 class L2Ball(_Ball):
     """{x : ‖x − center‖₂ ≤ radius}.
 
@@ -60,6 +62,7 @@ class L2Ball(_Ball):
         return -self.radius * polar(self._point("gradient", gradient))[1] + self._center
 
 
+@stored_as("sets.L1Ball")
 class L1Ball(_Ball):
     """{x : ‖x − center‖₁ ≤ radius}.
 

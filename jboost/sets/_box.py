@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._vectors import norm
 from jboost.sets._base import ConvexSet
 
 
+@stored_as("sets.Box")
 class Box(ConvexSet):
     """{x : lower ≤ x ≤ upper}.
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._stored import stored_as
 from jboost._struct import static
 from jboost._vectors import norm
 from jboost.sets._base import ConvexSet
@@ -28,6 +29,7 @@ class _Shares(ConvexSet):
         return jnp.full(self.dim, 1 / self.dim, float)
 
 
+@stored_as("sets.Simplex")
 class Simplex(_Shares):
     """{x : x ≥ 0, Σx = 1}.
 
@@ -57,6 +59,7 @@ class Simplex(_Shares):
         return norm(point - jax.nn.one_hot(jnp.argmin(point), self.dim, dtype=point.dtype))
 
 
+@stored_as("sets.CappedSimplex")
 class CappedSimplex(_Shares):
     """{x : 0 ≤ x ≤ cap, Σx = 1}.
 

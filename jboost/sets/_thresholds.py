@@ -5,11 +5,12 @@ Only differences between entries are used, so a large common offset costs no pre
 
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jboost import _xla
 
 # Up to this size straight-line code beats a loop, and still compiles quickly.
 _UNROLLED_SIZE = 16
@@ -44,13 +45,13 @@ def _share_out_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def _by_network(x: jax.Array, total: jax.Array) -> jax.Array:
-    ordered = _descending(x)
+    ordered = _xla.descending(x)
     threshold = _threshold([entry - ordered[0] for entry in ordered], total)
     return jnp.maximum(x - ordered[0] - threshold, 0)
 
 
 def _by_capped_network(x: jax.Array, total: jax.Array, cap: jax.Array) -> jax.Array:
-    ordered = _descending(x)
+    ordered = _xla.descending(x)
     # θ is within `cap` of the entry that would get the last share if all before it were full.
     anchor = ordered[0]
     for full, entry in enumerate(ordered):
@@ -68,26 +69,6 @@ def _threshold(descending: list[jax.Array], total: jax.Array) -> jax.Array:
     """The θ with Σ max(entry − θ, 0) = total."""
     sums = enumerate(itertools.accumulate(descending), start=1)
     return functools.reduce(jnp.maximum, [(part - total) * (1 / count) for count, part in sums])
-
-
-def _descending(x: jax.Array) -> list[jax.Array]:
-    """Sorts with a fixed network of comparisons, which fuses into one vectorised loop."""
-    entries = [x[index] for index in range(x.size)]
-    for i, j in _merge_exchange(x.size):
-        pair = entries[i], entries[j]
-        entries[i], entries[j] = jax.lax.max(*pair), jax.lax.min(*pair)
-    return entries
-
-
-def _merge_exchange(size: int) -> Iterator[tuple[int, int]]:
-    """The comparisons of Batcher's odd-even merge sort."""
-    for level in range((size - 1).bit_length()):
-        run = 1 << level
-        for gap in (run >> shift for shift in range(level + 1)):
-            for start in range(gap % run, size - gap, 2 * gap):
-                for i in range(start, min(start + gap, size - gap)):
-                    if i // (2 * run) == (i + gap) // (2 * run):
-                        yield i, i + gap
 
 
 def _by_pegging(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jboost import _checks
+from jboost._stored import stored_as
 
 
+@stored_as("simulate.Band")
 class Band(NamedTuple):
     """A mean, and the quantiles on either side of it."""
 

@@ -124,7 +124,7 @@ def simulate(
         with progress_bar(progress, math.prod(shape), "run") as advance:
             for place, outcome in _pieces.run_pieces(grid, _pieces.plan(grid, devices, max_bytes)):
                 if isinstance(draws, _streams.Recorded):
-                    _refuse_skipped(algorithm, outcome, stream_labels[place[2]])
+                    raise_if_skipped(algorithm, outcome, stream_labels[place[2]])
                 whole = _store(whole, outcome, place, shape)
                 advance(outcome.num_skipped.size)
     except KeyboardInterrupt:
@@ -167,13 +167,13 @@ def _check_comparators(algorithm: Any, comparators: Any) -> dict[Any, Any]:
     return {name: check(one) for name, one in comparators.items()}
 
 
-def _refuse_skipped(algorithm: Any, outcome: Outcome, stream_labels: np.ndarray) -> None:
+def raise_if_skipped(algorithm: Any, outcome: Outcome, stream_labels: np.ndarray) -> None:
     if _checks.is_traced(outcome.num_skipped) or not outcome.num_skipped.any():
         return
     rows = np.asarray(outcome.first_skipped).min(axis=(0, 1))
     skipped = np.arange(rows.min() + 1) == rows.min()
     try:
-        algorithm._refuse_skipped(skipped, np.ones(len(skipped)))
+        algorithm.raise_if_skipped(skipped, np.ones(len(skipped)))
     except ValueError as error:
         raise ValueError(f"in stream {stream_labels.item(rows.argmin())!r}, {error}") from None
 

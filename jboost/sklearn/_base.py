@@ -11,9 +11,9 @@ from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jboost import _checks
-from jboost._streams.records import Checkpointable
-from jboost._streams.settings import check_weights
-from jboost._streams.values import is_foreign, kind_of
+from jboost._estimators.records import Checkpointable
+from jboost._estimators.settings import check_weights
+from jboost._estimators.values import is_foreign, kind_of
 from jboost.sklearn import _frames
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
-from jboost._streams.settings import check_seed
+from jboost._estimators.settings import check_seed
 from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jboost._streams import origins
+from jboost._estimators import origins
 from jboost.batch import BatchBooster, BatchState
 from jboost.optimizers import Trees
 

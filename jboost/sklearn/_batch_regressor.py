@@ -8,8 +8,8 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from jboost import _checks, losses, sets
-from jboost._streams.regression import enclosing
-from jboost._streams.settings import check_quantile
+from jboost._estimators.regression import enclosing
+from jboost._estimators.settings import check_quantile
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
 from jboost.sklearn._batch import BatchEstimator

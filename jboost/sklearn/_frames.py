@@ -6,9 +6,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
 
-from jboost._streams import values
-from jboost._streams.records import Record
-from jboost._streams.values import CATEGORY, NUMBER, TIME, WIDTHS
+from jboost._estimators import values
+from jboost._estimators.records import Record
+from jboost._estimators.values import CATEGORY, NUMBER, TIME, WIDTHS
 
 
 class Layout(Record):

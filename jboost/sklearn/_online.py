@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jboost._streams import origins
-from jboost._streams.driver import uninterrupted
-from jboost._streams.settings import Recipe, check_seed
+from jboost._estimators import origins
+from jboost._estimators.driver import uninterrupted
+from jboost._estimators.settings import Recipe, check_seed
 from jboost.learners import WeakLearner
 from jboost.sklearn._base import Estimator
 

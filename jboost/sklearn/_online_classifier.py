@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from jboost._streams.classification import Classification
-from jboost._streams.driver import uninterrupted
-from jboost._streams.settings import CLASSIFIER_LEARNERS
+from jboost._estimators.classification import Classification
+from jboost._estimators.driver import uninterrupted
+from jboost._estimators.settings import CLASSIFIER_LEARNERS
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._base import read_labels

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from jboost._streams.regression import Regression
-from jboost._streams.settings import check_quantile
+from jboost._estimators.regression import Regression
+from jboost._estimators.settings import check_quantile
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._online import OnlineEstimator

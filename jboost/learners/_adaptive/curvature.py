@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jboost._mixing import Mixer
+from jboost._stored import stored_as
+from jboost._vectors import divide
 from jboost.learners._rows import half_width
-from jboost.learners._scaling import divide
 
 MEMORY = 500.0  # rounds
 _FLAT_CAUTION = 7.0
@@ -19,6 +20,7 @@ def blend(mean: jax.Array, value: jax.Array, rounds: jax.Array) -> jax.Array:
     return mean + (value - mean) / jnp.clip(rounds, 1, MEMORY)
 
 
+@stored_as("learners.Curvature")
 class Curvature(NamedTuple):
     """Neighbouring copies get the gradient of one loss at two points, which is a secant of it."""
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._vectors import dot, norm, polar
+from jboost._stored import stored_as
+from jboost._vectors import divide, dot, norm, polar
 from jboost.learners._adaptive.curvature import MEMORY, blend
-from jboost.learners._scaling import divide
 
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
 _ROWS = 128.0  # a longer memory lets a quantile's coverage stray
@@ -18,6 +18,7 @@ _RECENT = 32.0  # rounds
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
 
+@stored_as("learners.Echo")
 class Echo(NamedTuple):
     """The part of the last residual that is expected again."""
 
@@ -41,6 +42,7 @@ class Echo(NamedTuple):
         return Echo(residual, usual_size, covariance, variance, share * now * usual_size)
 
 
+@stored_as("learners.Level")
 class Level(NamedTuple):
     base: jax.Array  # (action size,)
     rows: jax.Array

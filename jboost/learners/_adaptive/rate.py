@@ -6,14 +6,16 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jboost._stored import stored_as
+from jboost._vectors import divide
 from jboost.learners._adaptive.curvature import blend
-from jboost.learners._scaling import divide
 
 _EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rounds, to find a noisy stream out soon
 _RATE_PULL = 0.02
 _HASTY_LIMIT = 1.4  # of the log factor; rising fast past it, the leaves would chase a moving level
 
 
+@stored_as("learners.Rate")
 class Rate(NamedTuple):
     """A factor on all steps. It is right when a leaf's residuals are uncorrelated in time."""
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost.learners import _leaves
+from jboost import _xla
+from jboost._stored import stored_as
 from jboost.learners._adaptive.splits import Splits, Window, choose, with_signs
 from jboost.learners._leaves import Leaves
 
@@ -14,6 +15,7 @@ _FEWEST_GROUPS = 32  # a smaller stack is renewed as often as one of this size
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
 
 
+@stored_as("learners.Renewal")
 class Renewal(NamedTuple):
     owed: jax.Array  # groups, as a fraction
     done: jax.Array  # groups; wrapping round is harmless
@@ -51,7 +53,7 @@ class Renewal(NamedTuple):
             key = jax.random.wrap_key_data(self.key, impl="threefry2x32")
             key = jax.random.fold_in(key, self.done)
             new, places, new_merits = choose(key, rows, merits, old.cut.shape, candidates)
-            old_places = _leaves.pack(old.passed(with_signs(rows.contexts.T))[::-1])
+            old_places = _xla.pack(old.passed(with_signs(rows.contexts.T))[::-1])
             outputs = leaves.read((group[:, None] << depth) + old_places)[0]
             values = jax.vmap(_inherit, (0, 0, None, None))(outputs, places, rows.present, depth)
             return leaves.replant(written, values), new, jnp.where(due, new_merits, merits)
@@ -59,7 +61,7 @@ class Renewal(NamedTuple):
         # The splits are written outside the branch, or XLA would copy them all every round.
         old = Splits(*(field[:, group] for field in splits))
         leaves, new, merits = jax.lax.cond(
-            _in_any_run(due), renew, lambda *same: same, leaves, old, self.merits
+            _xla.in_any_run(due), renew, lambda *same: same, leaves, old, self.merits
         )
         splits = jax.tree.map(lambda a, b: a.at[:, written].set(b, mode="drop"), splits, new)
         return Renewal(owed - due, self.done + due, merits, self.key), splits, leaves
@@ -79,14 +81,3 @@ def _inherit(outputs: jax.Array, leaves: jax.Array, present: jax.Array, depth: i
     for totals in reversed(levels):
         values = (totals[:, :-1] + jnp.repeat(values, 2, axis=0)) / (totals[:, -1:] + 1)
     return values
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_run(flag: jax.Array) -> jax.Array:
-    """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""
-    return jnp.any(flag)
-
-
-@_in_any_run.def_vmap
-def _in_any_batched_run(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_run(flags), False

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost.learners._leaves import pack, take
-from jboost.learners._scaling import divide
+from jboost._stored import stored_as
+from jboost._vectors import divide
+from jboost._xla import pack, take
 
 _OBLIQUE_SHARE = 2 / 3  # of the candidates, which mix two features
 _LEAF_PRIOR = 5.0  # rows added to each leaf's count when a split is scored
@@ -16,6 +17,7 @@ _WILD = 32.0  # times the mean residual, past which rounding would drown the oth
 _SCORED_LEAVES = 128  # deeper levels are scored within the last 7 splits alone
 
 
+@stored_as("learners.Splits")
 class Splits(NamedTuple):
     """Tests `signed[first] + slope·signed[second] ≥ cut`, which a missing value fails."""
 
@@ -43,6 +45,7 @@ def with_signs(features: jax.Array) -> jax.Array:
     return jnp.concatenate([features, -features, jnp.zeros_like(features[:1])])
 
 
+@stored_as("learners.Window")
 class Window(NamedTuple):
     """The last rows, in a ring."""
 

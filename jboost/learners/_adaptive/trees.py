@@ -7,7 +7,10 @@ import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._mixing import Mixer
-from jboost._struct import static
+from jboost._stored import stored_as
+from jboost._struct import select, static
+from jboost._vectors import divide
+from jboost._xla import stored_or_zero
 from jboost.learners import _leaves
 from jboost.learners._adaptive.curvature import Curvature, blend
 from jboost.learners._adaptive.level import Level
@@ -15,8 +18,7 @@ from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewal
 from jboost.learners._adaptive.splits import Splits, Window, with_signs
 from jboost.learners._leaves import Leaves
-from jboost.learners._protocol import Feedback, Stack, StackedLearner, select, stored_or_zero
-from jboost.learners._scaling import divide
+from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
 _MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
 _WATCHED = 32  # copies whose last steps set the rate
@@ -24,6 +26,7 @@ _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS
 _DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
 
 
+@stored_as("learners.Pace")
 class _Pace(NamedTuple):
     """The small shared statistics, which change every round."""
 
@@ -34,6 +37,7 @@ class _Pace(NamedTuple):
     rate: Rate
 
 
+@stored_as("learners.AdaptiveShared")
 class _Shared(NamedTuple):
     pace: _Pace
     splits: Splits  # (depth, N), the faster order; small enough for every device to hold whole
@@ -42,6 +46,7 @@ class _Shared(NamedTuple):
     renewal: Renewal
 
 
+@stored_as("learners.AdaptiveTrees")
 class AdaptiveTrees(StackedLearner):
     """The default learner: oblivious trees that renew their splits and need no step size.
 

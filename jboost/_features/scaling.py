@@ -1,9 +1,12 @@
 """Standardises raw features from past rounds alone, unharmed by outliers and gaps."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+
+from jboost._stored import stored_as
+from jboost._vectors import divide
 
 _LIMIT = 4.0  # standard deviations at which a feature is clipped
 _STANDARD_DEVIATION = 1.87  # in mean absolute deviations of the median of three normal values
@@ -11,19 +14,7 @@ _TRUST = 30.0  # spreads beyond which a value moves the statistics no further
 _MEMORY = 2.0**16
 
 
-@jax.custom_jvp
-def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
-    """top/bottom, or 0 where bottom is 0. Its derivative never squares a tiny or huge bottom."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
-
-
-@divide.defjvp
-def _divide_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (top, bottom), (d_top, d_bottom) = primals, tangents
-    ratio = divide(top, bottom)
-    return ratio, (d_top - ratio * d_bottom) * divide(jnp.ones_like(bottom), bottom)
-
-
+@stored_as("learners.Scaler")
 class Scaler(NamedTuple):
     """A running location and spread for each feature.
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jboost import _xla
+from jboost._stored import stored_as
+
 _SAMPLE_ROWS = 8192
 
 
@@ -21,16 +24,7 @@ def sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.A
         rows = jax.random.bits(key, (_SAMPLE_ROWS,), jnp.uint32) % len(table)
         extremes = [extreme(columns, axis=1, keepdims=True) for extreme in (jnp.nanmin, jnp.nanmax)]
         columns = jnp.concatenate([columns[:, rows], *extremes], axis=1)
-
-    # XLA sorts integers five times as fast as floats on a CPU, and this map keeps the order.
-    integer = jnp.dtype(f"int{8 * columns.dtype.itemsize}")
-    last = jnp.iinfo(integer).max
-
-    def flip(bits: jax.Array) -> jax.Array:
-        return jnp.where(bits < 0, bits ^ last, bits)
-
-    keys = jnp.where(jnp.isnan(columns), last, flip(columns.view(integer)))
-    return flip(jax.lax.sort(keys, is_stable=False)).view(columns.dtype)
+    return _xla.sort_nan_last(columns)
 
 
 def cuts(ordered: jax.Array, count: int) -> jax.Array:
@@ -51,6 +45,7 @@ def cuts(ordered: jax.Array, count: int) -> jax.Array:
     return finite(jnp.where((below <= middle) & (middle < above), middle, below))
 
 
+@stored_as("optimizers.Scaling")
 class Scaling(NamedTuple):
     """Standardises a flat context. Far outliers are clipped, and a missing value is the mean."""
 

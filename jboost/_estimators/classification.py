@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jboost._streams import class_coding
-from jboost._streams.driver import Driver
-from jboost._streams.records import Record
-from jboost._streams.settings import Recipe
+from jboost._estimators import class_coding
+from jboost._estimators.driver import Driver
+from jboost._estimators.records import Record
+from jboost._estimators.settings import Recipe
 
 _RECENT_ROWS = 512
 _LEAST_ROOM = 8  # each size of booster is a compilation, so grow in large steps

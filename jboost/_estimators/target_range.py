@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from jboost._streams.origins import SAMPLE_SIZE, middle_and_spread
-from jboost._streams.records import Record
+from jboost._estimators.origins import SAMPLE_SIZE, middle_and_spread
+from jboost._estimators.records import Record
 
 _EARLY_FENCE = 100  # spreads from the median, while there are too few targets to have a range
 _FENCE = 10  # widths beyond the range: a target further out is an outlier ...

@@ -6,7 +6,7 @@ import statistics
 
 import numpy as np
 
-from jboost._streams.records import Record
+from jboost._estimators.records import Record
 
 SAMPLE_SIZE = 9
 _FIRST = 3  # the fewest values whose median withstands an outlier

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jboost import _checks
-from jboost._streams.driver import Driver
-from jboost._streams.records import Record
+from jboost._estimators.driver import Driver
+from jboost._estimators.records import Record
 from jboost.learners import WeakLearner
 from jboost.losses import Loss
 from jboost.online import OnlineBooster
@@ -44,7 +44,7 @@ def check_seed(name: str, seed: Any) -> int:
 
 
 def check_weights(name: str, weights: Any) -> np.ndarray:
-    weights = _checks._numeric(name, weights).astype(np.float64)
+    weights = _checks.numeric(name, weights).astype(np.float64)
     valid = (weights >= 0) & (weights <= _HEAVIEST)
     _checks.refuse_unless(valid, name, f"finite, from 0 to {_HEAVIEST:g}")
     return weights

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._streams.records import Record
+from jboost._estimators.records import Record
 from jboost.online import OnlineBooster, OnlineState
 
 _MOST_ROWS = 512  # in one call to the device

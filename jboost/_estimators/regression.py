@@ -3,10 +3,10 @@
 import numpy as np
 
 from jboost import losses, sets
-from jboost._streams.driver import Driver
-from jboost._streams.records import Record
-from jboost._streams.settings import Recipe
-from jboost._streams.target_range import Scale, TargetRange
+from jboost._estimators.driver import Driver
+from jboost._estimators.records import Record
+from jboost._estimators.settings import Recipe
+from jboost._estimators.target_range import Scale, TargetRange
 
 _LARGEST = 1e300  # so that differences of targets are finite
 _ROUNDING = 2.0**-22  # twice float32's relative precision

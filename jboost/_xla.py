@@ -1,0 +1,96 @@
+"""Every trick that exists only to suit XLA's compilers. Each says what it stands in for."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost._types import ArrayLike, PyTree
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
+    """`array[indices]`, for indices known to be in range."""
+    return array.at[indices].get(**IN_BOUNDS)
+
+
+def pack(bits: jax.Array) -> jax.Array:
+    """Integers whose bit i is `bits[i]`. XLA vectorises this, and not a sum over the first axis."""
+    return functools.reduce(
+        jnp.bitwise_or, [bit.astype(jnp.int32) << place for place, bit in enumerate(bits)]
+    )
+
+
+def sums_before(rows: jax.Array) -> jax.Array:
+    """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
+    count, width = rows.shape
+    # A block size that divides the count saves a pad, which is slow too.
+    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
+    blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
+    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
+    if count > size:
+        sums += sums_before((sums[..., -1] + blocks[..., -1]).T).T[..., None]
+    return sums.reshape(width, -1)[:, :count].T
+
+
+def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`tree`, or zeros unless `condition`.
+
+    On a CPU a branch makes XLA store its operands. After a `where` it may instead compute them
+    again inside one large loop, which it cannot vectorise. On a GPU a branch makes the host wait.
+    """
+
+    def branch(tree: PyTree) -> PyTree:
+        return jax.lax.cond(condition, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    def mask(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jnp.zeros_like(leaf)), tree)
+
+    return jax.lax.platform_dependent(tree, cpu=branch, default=mask)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: jax.Array) -> jax.Array:
+    """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""
+    return jnp.any(flag)
+
+
+@in_any_run.def_vmap
+def _in_any_batched_run(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(flags), False
+
+
+def sort_nan_last(rows: jax.Array) -> jax.Array:
+    """Sorts each row. A CPU sorts integers five times as fast, and this map keeps the order."""
+    integer = jnp.dtype(f"int{8 * rows.dtype.itemsize}")
+    last = jnp.iinfo(integer).max
+
+    def flip(bits: jax.Array) -> jax.Array:
+        return jnp.where(bits < 0, bits ^ last, bits)
+
+    keys = jnp.where(jnp.isnan(rows), last, flip(rows.view(integer)))
+    return flip(jax.lax.sort(keys, is_stable=False)).view(rows.dtype)
+
+
+def descending(x: jax.Array) -> list[jax.Array]:
+    """Sorts a short vector with a fixed network of comparisons, which fuses into one loop."""
+    entries = [x[index] for index in range(x.size)]
+    for i, j in _merge_exchange(x.size):
+        pair = entries[i], entries[j]
+        entries[i], entries[j] = jax.lax.max(*pair), jax.lax.min(*pair)
+    return entries
+
+
+def _merge_exchange(size: int) -> Iterator[tuple[int, int]]:
+    """The comparisons of Batcher's odd-even merge sort."""
+    for level in range((size - 1).bit_length()):
+        run = 1 << level
+        for gap in (run >> shift for shift in range(level + 1)):
+            for start in range(gap % run, size - gap, 2 * gap):
+                for i in range(start, min(start + gap, size - gap)):
+                    if i // (2 * run) == (i + gap) // (2 * run):
+                        yield i, i + gap

@@ -1,0 +1,29 @@
+"""Pure functions from the content of one format version to that of the next.
+
+They run before decoding, on the manifest's nodes with each array in place of its index, so they
+name no class of this release. An array may have leading axes from `vmap`.
+"""
+
+from collections.abc import Callable
+
+from jboost._types import Node
+from jboost.checkpoint._upgrades import v1_bandit, v1_batch, v1_estimators, v1_learners, v1_online
+
+# Each version's steps, in order.
+_STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
+    1: (
+        v1_learners.upgrade,
+        v1_online.upgrade,
+        v1_bandit.upgrade,
+        v1_batch.upgrade,
+        v1_estimators.upgrade,
+    )
+}
+
+
+def upgrade(content: Node, version: int) -> Node:
+    """Brings the content of a file of any released version to this release's."""
+    for old in sorted(_STEPS):
+        for step in _STEPS[old] if old >= version else ():
+            content = step(content)
+    return content

@@ -1,0 +1,7 @@
+"""The estimators, from version 1 to version 2."""
+
+from jboost._types import Node
+
+
+def upgrade(content: Node) -> Node:
+    return content
