@@ -1,4 +1,4 @@
-"""Times calls, and prints tables and saves them where the manual includes them."""
+"""Times calls, and prints tables and records them for the manual."""
 
 import argparse
 import os
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from benchmarks import _data
+from benchmarks import _data, pages
 
 
 def arguments(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
@@ -57,12 +57,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def publish(out: Path | None, name: str, *paragraphs: str) -> None:
-    """Prints a result, and writes it to `<out>/<name>.md` if there is an `out`."""
+    """Prints a result, and writes it to `<out>/<name>.md` if there is an `out`.
+
+    If `out` is the manual's folder, the pages that show the result are rewritten too.
+    """
     text = "\n\n".join(paragraphs) + "\n"
     print(text, flush=True)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
         (out / f"{name}.md").write_text(text, encoding="utf-8")
+        if out.resolve() == pages.RESULTS:
+            pages.refresh(pages.every_page(), only=name)
 
 
 def publish_figure(out: Path | None, name: str, figure: Any) -> None:

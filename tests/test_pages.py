@@ -1,0 +1,31 @@
+"""The figures in the README and the manual are the recorded results."""
+
+import pytest
+
+from benchmarks import _report, pages
+
+EMPTY = "Before.\n<!-- result: speed -->\n<!-- end -->\nAfter.\n"
+
+
+@pytest.mark.parametrize("page", pages.every_page(), ids=lambda page: page.name)
+def test_a_page_shows_the_recorded_results(page):
+    text = page.read_text(encoding="utf-8")
+    assert text == pages.filled(text, pages.shown(text)), "run python -m benchmarks.pages"
+
+
+def test_recording_a_result_rewrites_it_in_the_pages(tmp_path, monkeypatch):
+    page, other = tmp_path / "README.md", EMPTY.replace("speed", "size")
+    page.write_text(EMPTY + other)
+    monkeypatch.setattr(pages, "ROOT", tmp_path)
+    monkeypatch.setattr(pages, "RESULTS", tmp_path.resolve() / "docs" / "results")
+    for result in "slow", r"fast \1":
+        _report.publish(pages.RESULTS, "speed", result)
+    _report.publish(tmp_path / "elsewhere", "speed", "a trial")
+    assert page.read_text() == EMPTY.replace("<!-- end", "\nfast \\1\n\n<!-- end") + other
+
+
+def test_a_result_with_no_end_is_refused_and_swallows_no_text():
+    unclosed = "<!-- result: size -->\nProse.\n"
+    with pytest.raises(ValueError, match="missing after the result size"):
+        pages.shown(unclosed + EMPTY)
+    assert pages.filled(unclosed + EMPTY, ["size"]) == unclosed + EMPTY
