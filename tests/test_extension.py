@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 import jboost
 from jboost import losses, sets
 from jboost._mixing import Mixer
-from jboost.extension import Extension
-from jboost.extension._settings import check_delta, check_kappa, extend_for_round
+from jboost.extension import Extension, check_delta, check_kappa, extend_for_round
 from tests.drivers import quick_jit
 from tests.geometry import LOSSES, PAIRS, SETS, conic_extension, draw_target
 
@@ -40,10 +39,10 @@ def compiled(set_name, loss_name):
         solution = jboost.extend(loss, decision_set, delta, kappa)._solve(x, target)
         return solution._asdict() | {
             "loss": loss(x, target),
-            "slope": loss._gradient(x, target),
+            "slope": loss.gradient_at(x, target),
             "projection": decision_set.project(x),
             "bound": loss.gradient_bound(target, decision_set),
-            "penalty": loss._penalty(target, decision_set),
+            "penalty": loss.exit_penalty(target, decision_set),
         }
 
     jitted = quick_jit(facts)
@@ -258,3 +257,64 @@ def test_a_penalty_known_to_be_zero_leaves_only_the_prox():
 def test_bad_settings(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+class Distance(losses.Loss):
+    """`Absolute`, as a user would write it."""
+
+    def __call__(self, action, target):
+        return jnp.sum(jnp.abs(action - target))
+
+    def envelope_gradient(self, x, target, delta):
+        return jnp.clip((x - target) / delta, -1, 1)
+
+
+class Bowl(losses.Loss):
+    """`Squared`, with a curvature that is a setting."""
+
+    scale: float
+    is_quadratic = True
+
+    def __call__(self, action, target):
+        return self.scale * jnp.sum((action - target) ** 2)
+
+    @property
+    def hessian_bound(self):
+        return 2 * self.scale
+
+
+@pytest.mark.parametrize(("own", "built_in"), [(Distance(), "absolute"), (Bowl(1.0), "squared")])
+def test_what_a_users_loss_says_of_itself_gives_it_a_closed_form(own, built_in):
+    f_hat, twin = (jboost.extend(f, SETS["interval"], 0.5, 2.0) for f in (own, LOSSES[built_in]))
+    assert "while" not in str(jax.make_jaxpr(f_hat.gradient)(0.0, 1.0))
+    for x in (-3.0, 0.9, 2.4):
+        assert f_hat.gradient(x, 1.0) == pytest.approx(twin.gradient(x, 1.0))
+
+
+def test_a_users_set_that_names_its_plane_needs_no_penalty_for_a_common_cost():
+    class Diagonal(sets.ConvexSet):
+        center, diameter = np.zeros(2), 8**0.5
+
+        def project(self, x):
+            return jnp.clip(self.parallel_part(x), -1, 1)
+
+        def parallel_part(self, vector):
+            return jnp.full(2, jnp.mean(vector))
+
+    f_hat = extend_for_round(losses.Linear(), jnp.array([9.0, -7.0]), Mixer(Diagonal()), 1.0, None)
+    assert f_hat.kappa == pytest.approx(2**0.5)
+
+
+def test_fields_with_everyday_names_tell_the_solver_nothing():
+    class Fined(losses.Loss):
+        penalty: float
+        curvature: float
+        quadratic: float
+        prox: float
+        gradient: float
+
+        def __call__(self, action, target):
+            return self.penalty * jnp.abs(action - target)
+
+    f_hat = extend_for_round(Fined(3.0, 0, 1, 1, 1), 1.0, Mixer(SETS["interval"]), 0.1, None)
+    assert f_hat.gradient(1.1, 1.0) == pytest.approx(1.0, rel=1e-3)

@@ -19,7 +19,7 @@ def test_targets_never_broadcast(name):
     if name != "softmax":
         with pytest.raises(ValueError, match=r"target must have the action's shape \(3,\)"):
             LOSSES[name](np.ones(3), 1.0)
-        assert LOSSES[name]._screen([1.0], ())[0].shape == ()
+        assert LOSSES[name].screen_target([1.0], ())[0].shape == ()
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_targets_never_broadcast(name):
 def test_screening_flags_bad_targets_and_keeps_derivatives_finite(name, good, bad):
     def gradients(action, target):
         def screened(action, target):
-            target, valid = LOSSES[name]._screen(target, action.shape)
+            target, valid = LOSSES[name].screen_target(target, action.shape)
             return LOSSES[name](action, target), valid
 
         return jax.grad(screened, (0, 1), has_aux=True)(action, target)
@@ -72,9 +72,9 @@ def test_pinball_takes_a_quantile_per_coordinate():
 
 def test_a_custom_target_may_be_any_pytree():
     loss = losses.Custom(lambda x, target: target["scale"] * x[target["index"]])
-    target, valid = loss._screen({"scale": 2.0, "index": 1}, (2,))
+    target, valid = loss.screen_target({"scale": 2.0, "index": 1}, (2,))
     assert valid and loss([1.0, 3.0], target) == 6
-    assert not loss._screen({"scale": np.nan, "index": 1}, (2,))[1]
+    assert not loss.screen_target({"scale": np.nan, "index": 1}, (2,))[1]
     with pytest.raises(ValueError, match="must return one number"):
         losses.Custom(lambda x, y: x - y)([1.0, 2.0], [0.0, 0.0])
 

@@ -97,7 +97,7 @@ def test_diameter_and_reach_are_attained_and_ties_go_to_the_centre(name):
     np.testing.assert_allclose(tie, np.ravel(decision_set.center), atol=1e-7)
     distances = np.linalg.norm(np.array(vertices)[:, None] - np.array(vertices)[None], axis=-1)
     assert distances.max() == pytest.approx(float(decision_set.diameter), rel=1e-5)
-    reaches = each(decision_set._reach, np.reshape(vertices, (-1, *shape)))
+    reaches = each(decision_set.farthest_distance, np.reshape(vertices, (-1, *shape)))
     assert np.all(distances.max(axis=1) <= reaches + 1e-5)
 
 

@@ -42,7 +42,7 @@ def _descend(problem: Problem, limits: Limits) -> Iterate:
     delta = problem.delta
 
     def slope(gradient: jax.Array) -> jax.Array:
-        return problem.loss._gradient(problem.point(gradient), problem.target)
+        return problem.loss.gradient_at(problem.point(gradient), problem.target)
 
     # Sooner where a stiffer step would magnify rounding until it hid the kink.
     first = slope(jnp.zeros_like(problem.x))

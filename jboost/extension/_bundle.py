@@ -26,7 +26,7 @@ class Planes(NamedTuple):
 
 def tangent(problem: Problem, point: jax.Array) -> Planes:
     action = point.reshape(problem.x.shape)
-    value, slope = jax.value_and_grad(problem.loss._scalar)(action, problem.target)
+    value, slope = jax.value_and_grad(problem.loss.value_at)(action, problem.target)
     return Planes(point.ravel(), value, slope.ravel())
 
 
@@ -62,7 +62,7 @@ class Bundle(NamedTuple):
             plane,
             self.planes,
         )
-        u = self._replace(planes=planes).slope
+        u = Bundle(planes, self.weights, self.level).slope
         heights = planes.heights(problem.point(u.reshape(v.shape) + v))
         rises = (heights - dot(self.weights, heights)) / problem.delta
         move = _levelling_move(rises, planes.slopes - u[None], new | (self.weights > 0))

@@ -1,13 +1,12 @@
 """The extension as users see it, and the choice of method."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import Struct, static
+from jboost._types import ArrayLike, Scalar, Target
 from jboost.extension import _black_box, _problem, _splitting
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -24,35 +23,39 @@ class Extension(Struct):
 
     loss: Loss
     decision_set: ConvexSet
-    delta: Any
-    kappa: Any  # `None` is a 0 that is known before tracing, so its work can be left out
-    tolerance: Any = None
+    delta: Scalar
+    kappa: Scalar  # `None` is a 0 that is known before tracing, so its work can be left out
+    tolerance: Scalar = None
     max_iterations: int = static(default=MAX_ITERATIONS)
 
-    def __call__(self, x: Any, target: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike, target: Target) -> jax.Array:
         """Returns f̂(x)."""
-        return _answer(self, *self._arguments(x, target), "value")
+        return self._answer(x, target, "value")
 
-    def gradient(self, x: Any, target: Any) -> jax.Array:
+    def gradient(self, x: ArrayLike, target: Target) -> jax.Array:
         """Returns ∇f̂(x). It equals `jax.grad` of the value, and is cheaper."""
-        return _answer(self, *self._arguments(x, target), "gradient")
+        return self._answer(x, target, "gradient")
 
-    def residual(self, x: Any, target: Any) -> jax.Array:
+    def residual(self, x: ArrayLike, target: Target) -> jax.Array:
         """Returns how far the solver was from converging, in the gradient's units.
 
         It is 0 for a closed form.
         """
-        return _answer(self, *self._arguments(x, target), "residual")
+        return self._answer(x, target, "residual")
 
-    def iterations(self, x: Any, target: Any) -> jax.Array:
+    def iterations(self, x: ArrayLike, target: Target) -> jax.Array:
         """Returns the number of steps that the solver took. It is 0 for a closed form."""
-        return _answer(self, *self._arguments(x, target), "iterations")
+        return self._answer(x, target, "iterations")
 
-    def _arguments(self, x: Any, target: Any) -> tuple[jax.Array, Any]:
-        x = self.decision_set._point("x", x)
-        return x, self.loss._shaped(target, x.shape)
+    def _answer(self, x: ArrayLike, target: Target, part: str) -> jax.Array:
+        x = _checks.floats("x", x, jnp.shape(self.decision_set.center))
+        return self._part(x, self.loss.shape_target(target, x.shape), part)
 
-    def _solve(self, x: jax.Array, target: Any) -> _problem.Solution:
+    @jax.jit(static_argnames="part")
+    def _part(self, x: jax.Array, target: Target, part: str) -> jax.Array:
+        return getattr(self._solve(x, target), part)
+
+    def _solve(self, x: jax.Array, target: Target) -> _problem.Solution:
         loss, delta = self.loss, jnp.asarray(self.delta, float)
         kappa = jnp.asarray(0 if self.kappa is None else self.kappa, float)
         problem = _problem.Problem(x, target, loss, self.decision_set, delta, kappa)
@@ -61,31 +64,26 @@ class Extension(Struct):
             tolerance = 1e-10 if x.dtype == jnp.float64 else 1e-5
         limits = _splitting.Limits(jax.lax.stop_gradient(tolerance), self.max_iterations)
 
-        if loss._quadratic:
+        if loss.is_quadratic:
             return _problem.solve_quadratic(problem)
-        if loss._prox_gradient is not None:
+        if loss.envelope_gradient is not None:
             if self.kappa is None:
                 return _problem.solve_unpenalised(problem)
             if x.size == 1:
                 return _problem.solve_on_interval(problem)
             return _splitting.solve_with_prox(problem, limits)
-        if loss._curvature is not None:
-            return _splitting.solve_smooth(problem, loss._curvature, limits)
+        if loss.hessian_bound is not None:
+            return _splitting.solve_smooth(problem, loss.hessian_bound, limits)
         return _black_box.solve_black_box(problem, limits)
-
-
-@jax.jit(static_argnames="part")
-def _answer(extension: Extension, x: jax.Array, target: Any, part: str) -> jax.Array:
-    return getattr(extension._solve(x, target), part)
 
 
 def extend(
     loss: Loss,
     decision_set: ConvexSet,
-    delta: Any,
-    kappa: Any,
+    delta: Scalar,
+    kappa: Scalar,
     *,
-    tolerance: Any = None,
+    tolerance: Scalar = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Extension:
     """Returns f̂, the Moreau envelope of a loss f plus a penalty for leaving a set K.

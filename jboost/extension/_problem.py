@@ -6,11 +6,12 @@ Every method solves for the gradient s = (x − p)/δ, as the loss's part u plus
 Solving for p and subtracting would cancel when δ is small.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jboost._types import ArrayLike, Scalar, Target
 from jboost._vectors import dot, norm, polar
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -25,7 +26,7 @@ class Solution(NamedTuple):
 
 class Problem(NamedTuple):
     x: jax.Array
-    target: Any
+    target: Target
     loss: Loss
     decision_set: ConvexSet
     delta: jax.Array
@@ -37,7 +38,7 @@ class Problem(NamedTuple):
     def outside(self, point: jax.Array) -> jax.Array:
         return point - self.decision_set.project(point)
 
-    def pull(self, u: jax.Array, damping: Any = 1.0) -> jax.Array:
+    def pull(self, u: jax.Array, damping: Scalar = 1.0) -> jax.Array:
         """v, given u: the gradient at x − δu of the envelope of (κ/damping)·dist."""
         outside, limit = self.outside(self.point(u)), self.kappa / damping
         if outside.size == 1:
@@ -45,40 +46,40 @@ class Problem(NamedTuple):
         length, direction = polar(outside)
         return jnp.where(length < self.delta * limit, outside / self.delta, limit * direction)
 
-    def descend(self, gradient: jax.Array, curvature: Any) -> jax.Array:
+    def descend(self, gradient: jax.Array, curvature: Scalar) -> jax.Array:
         """s after a proximal gradient step, exact if f's Hessian is curvature·I."""
         damping = 1 + self.delta * curvature
-        slope = self.loss._gradient(self.point(gradient), self.target)
+        slope = self.loss.gradient_at(self.point(gradient), self.target)
         u = (slope + self.delta * curvature * gradient) * (1 / damping)
         if u.size == 1:
             return u + self.pull(u, damping)
         # The derived κ is 0 for a target in the set, and then the projection can be saved.
         return jax.lax.cond(self.kappa > 0, lambda: u + self.pull(u, damping), lambda: u)
 
-    def prox_gradient(self, v: Any) -> jax.Array:
+    def prox_gradient(self, v: ArrayLike) -> jax.Array:
         """u, given v: the gradient at x − δv of the envelope of f."""
-        return self.loss._prox_gradient(self.point(v), self.target, self.delta)
+        return self.loss.envelope_gradient(self.point(v), self.target, self.delta)
 
     def distance(self, u: jax.Array) -> jax.Array:
         """dist(p, K), given u, in a form that is smooth while p stays on the boundary."""
         length, reach = norm(self.outside(self.point(u))), self.delta * self.kappa
         return jnp.where(length < reach, 0, length - reach)
 
-    def objective(self, gradient: jax.Array, distance: Any, height: Any = None) -> jax.Array:
+    def objective(self, gradient: jax.Array, distance: Scalar, height: Scalar = None) -> jax.Array:
         """f̂(x), given s, dist(p, K) and, if it is known, f(p)."""
         if height is None:
-            height = self.loss._scalar(self.point(gradient), self.target)
+            height = self.loss.value_at(self.point(gradient), self.target)
         return height + self.kappa * distance + self.delta * dot(gradient, gradient) / 2
 
     def smooth_value(self, gradient: jax.Array) -> jax.Array:
         """f̂(x), given s, for a loss with no kink."""
-        u = self.loss._gradient(self.point(gradient), self.target)
+        u = self.loss.gradient_at(self.point(gradient), self.target)
         return self.objective(gradient, self.distance(u))
 
 
 def solve_quadratic(problem: Problem) -> Solution:
     """A linear or squared loss, on any set."""
-    gradient = problem.descend(jnp.zeros_like(problem.x), problem.loss._curvature)
+    gradient = problem.descend(jnp.zeros_like(problem.x), problem.loss.hessian_bound)
     return _exact(problem.smooth_value(gradient), gradient)
 
 

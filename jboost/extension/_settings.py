@@ -1,30 +1,33 @@
 """How a booster's `delta` and `kappa` settings become one round's extension."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._mixing import Mixer
+from jboost._types import Scalar, Setting, Target
 from jboost.extension._operator import Extension
 from jboost.losses import Loss
-
-if TYPE_CHECKING:
-    from jboost._mixing import Mixer
 
 # The default δ rounds a kink off over this fraction of the set's diameter.
 _NARROW = 1e-4
 
 
-def check_delta(value: Any) -> Any:
+def check_delta(value: Setting) -> Setting:
+    """Returns a booster's `delta` if it is `None`, `"theorem"` or a positive number."""
     return _check("delta", value, _checks.positive)
 
 
-def check_kappa(value: Any) -> Any:
+def check_kappa(value: Setting) -> Setting:
+    """Returns a booster's `kappa` if it is `None`, `"theorem"` or a number, at least 0."""
     return _check("kappa", value, _checks.non_negative)
 
 
-def extend_for_round(loss: Loss, target: Any, mixer: "Mixer", delta: Any, kappa: Any) -> Extension:
+def extend_for_round(
+    loss: Loss, target: Target, mixer: Mixer, delta: Setting, kappa: Setting
+) -> Extension:
     """Returns the extension for one screened target, deriving the settings that are not numbers."""
     decision_set = mixer.decision_set
     if not (_is_number(delta) and _is_number(kappa)):
@@ -34,24 +37,24 @@ def extend_for_round(loss: Loss, target: Any, mixer: "Mixer", delta: Any, kappa:
         delta = width * _ratio(decision_set.diameter, bound)
     if kappa is None:
         # Only the loss on the set matters, so continue it in the way that needs least penalty.
-        loss = loss._continued(target, decision_set)
-        kappa = loss._penalty(target, decision_set)
+        loss = loss.continued_outside(target, decision_set)
+        kappa = loss.exit_penalty(target, decision_set)
     elif not _is_number(kappa):
         kappa = bound
     return Extension(loss, decision_set, delta, kappa)
 
 
-def _ratio(diameter: Any, bound: Any) -> Any:
+def _ratio(diameter: Scalar, bound: Scalar) -> jax.Array:
     """D/G. If either is 0 there is nothing to learn, and any δ that can be divided by will do."""
     ratio = jnp.where(diameter > 0, diameter, 1) / jnp.where(bound > 1e-18, bound, 1)
     return jnp.maximum(ratio, 1e-30)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Setting) -> bool:
     return value is not None and not isinstance(value, str)
 
 
-def _check(name: str, value: Any, check_number: Callable[[str, Any], Any]) -> Any:
+def _check(name: str, value: Setting, check_number: Callable[[str, Scalar], Scalar]) -> Setting:
     if _is_number(value):
         return check_number(name, value)
     if value not in (None, "theorem"):

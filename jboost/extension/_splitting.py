@@ -4,11 +4,12 @@ Their loops are not differentiated. Derivatives come from the equation that the 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jboost._types import Scalar
 from jboost._vectors import dot, norm
 from jboost.extension._problem import Problem, Solution
 
@@ -16,7 +17,7 @@ Map = Callable[[jax.Array], jax.Array]
 
 
 class Limits(NamedTuple):
-    tolerance: Any  # relative to the size of the gradient
+    tolerance: Scalar  # relative to the size of the gradient
     iterations: int
 
 
@@ -95,7 +96,7 @@ def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
     found = _iterate(step, fixed.prox_gradient(0.0), limits)
     u = implicit(lambda u: problem.prox_gradient(problem.pull(u)), found.current, singular=True)
     gradient = u + problem.pull(u)
-    height = problem.loss._height(problem.point(gradient), problem.target, u)
+    height = problem.loss.value_with_slope(problem.point(gradient), problem.target, u)
     value = problem.objective(gradient, problem.distance(u), height)
     return Solution(value, gradient, found.residual, found.steps)
 

@@ -12,18 +12,12 @@ import numpy as np
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import Struct, static
+from jboost._types import ArrayLike, Scalar, Target
 from jboost._vectors import norm
 from jboost.sets import ConvexSet
 
-_FACTS = (
-    "gradient_bound",
-    "_continued",
-    "_curvature",
-    "_gradient",
-    "_penalty",
-    "_prox_gradient",
-    "_quadratic",
-)
+_FACTS = {"hessian_bound", "is_quadratic", "envelope_gradient", "gradient_at", "gradient_bound"}
+_FACTS |= {"exit_penalty", "continued_outside"}
 _PROBED_AXES = 32
 
 
@@ -31,7 +25,15 @@ class Loss(Struct, abc.ABC):
     """A loss that is convex in the action. A subclass gives `__call__`.
 
     Annotated fields are the loss's settings, as in `jboost.Struct`. The loss must be finite and
-    convex outside the decision set too, because the booster's partial mixes leave it.
+    convex outside the decision set too, because the booster's partial mixes leave it. The other
+    attributes and methods are optional: they tell the solver more, so that it can be faster.
+
+    Attributes:
+        hessian_bound: A bound on the Hessian's eigenvalues, or `None` if there is none.
+        is_quadratic: Whether the Hessian is `hessian_bound` times the identity everywhere.
+        envelope_gradient: `None`, or a method `(x, target, delta)` that returns (x − p)/δ, where p
+            is the prox of δ times the loss at x. Write it so that nothing cancels at a small δ.
+        target_requirement: Completes the error message "target must be ...".
 
     Example:
         >>> import jax.numpy as jnp
@@ -45,37 +47,32 @@ class Loss(Struct, abc.ABC):
         -2.0
     """
 
-    # Completes "target must be ...".
-    _target_rule: ClassVar[str] = "finite, and give the loss a finite gradient"
-
-    # What a subclass knows about itself picks the extension's method.
-    # A bound on the Hessian's eigenvalues, and whether the Hessian is that multiple of I.
-    _curvature: ClassVar[float | None] = None
-    _quadratic: ClassVar[bool] = False
-    # A method (x, target, δ) -> (x − prox of δf at x)/δ, written so that nothing cancels.
-    _prox_gradient: ClassVar[Any] = None
+    target_requirement: ClassVar[str] = "finite, and give the loss a finite gradient"
+    hessian_bound: ClassVar[float | None] = None
+    is_quadratic: ClassVar[bool] = False
+    envelope_gradient: ClassVar[Any] = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A new formula must not inherit what was true of its parent's.
         if "__call__" in vars(cls):
-            for name in set(_FACTS) - set(vars(cls)):
+            for name in _FACTS - set(vars(cls)):
                 if getattr(cls, name) is not getattr(Loss, name) and _from_library(cls, name):
                     setattr(cls, name, getattr(Loss, name))
 
     @abc.abstractmethod
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         """Returns the loss of one action, a scalar."""
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         """Returns G, a bound on the Euclidean norm of the gradient over the set.
 
         The built-in losses give a true bound. This default is an estimate: the largest finite
         norm at the centre and at the set's extreme points in a number of directions.
         """
         center = _checks.floats("center", decision_set.center)
-        target = self._shaped(target, center.shape)
-        slope = functools.partial(self._gradient, target=target)
+        target = self.shape_target(target, center.shape)
+        slope = functools.partial(self.gradient_at, target=target)
         axes = np.eye(min(center.size, _PROBED_AXES), center.size)
         fixed = np.concatenate([axes, 2 * axes - 1, np.ones((1, center.size))])
         directions = jnp.asarray(fixed.reshape(-1, *center.shape), float)
@@ -86,17 +83,19 @@ class Loss(Struct, abc.ABC):
         sizes = jax.lax.stop_gradient(jax.vmap(lambda probe: norm(slope(probe)))(probes))
         return norm(slope(probes[jnp.argmax(jnp.where(jnp.isfinite(sizes), sizes, -1))]))
 
-    def _penalty(self, target: Any, decision_set: ConvexSet) -> Any:
-        """A κ with f(Π(x)) ≤ f(x) + κ·dist(x, K) for all x. `None` says that 0 always does."""
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> Scalar | None:
+        """Returns a κ with f(Π(x)) ≤ f(x) + κ·dist(x, K) for all x. `None` stands for 0."""
         return self.gradient_bound(target, decision_set)
 
-    def _continued(self, target: Any, decision_set: ConvexSet) -> "Loss":
-        """A convex loss that equals this one on the set, and may be gentler outside it."""
+    def continued_outside(self, target: Target, decision_set: ConvexSet) -> "Loss":
+        """Returns a convex loss that equals this one on the set, and may be gentler outside it."""
         return self
 
-    def _screen(self, target: Any, action_shape: tuple[int, ...]) -> tuple[Any, jax.Array]:
+    def screen_target(
+        self, target: Target, action_shape: tuple[int, ...]
+    ) -> tuple[Target, jax.Array]:
         """Returns a target that is safe to differentiate at, and whether the given one is valid."""
-        leaves, structure = jax.tree.flatten(self._shaped(target, action_shape))
+        leaves, structure = jax.tree.flatten(self.shape_target(target, action_shape))
         valid = jnp.array(True)
         for index, leaf in enumerate(leaves):
             if jnp.issubdtype(leaf.dtype, jnp.inexact):
@@ -104,25 +103,31 @@ class Loss(Struct, abc.ABC):
                 leaves[index] = jnp.where(jnp.isfinite(leaf), leaf, 1)
         return jax.tree.unflatten(structure, leaves), valid
 
-    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> Any:
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> Target:
         """Returns the target as arrays, refusing a shape that does not suit the action."""
 
-        def cast(leaf: Any) -> jax.Array:
+        def cast(leaf: ArrayLike) -> jax.Array:
             is_real = jnp.issubdtype(leaf.dtype, jnp.floating)
             return _checks.floats("target", leaf) if is_real else jnp.asarray(leaf)
 
         return None if target is None else jax.tree.map(cast, _checks.arrays("target", target))
 
-    def _gradient(self, action: jax.Array, target: Any) -> jax.Array:
-        return jax.grad(self._scalar)(action, target)
+    def gradient_at(self, action: jax.Array, target: Target) -> jax.Array:
+        """Returns the gradient in the action, for a target from `screen_target`."""
+        return jax.grad(self.value_at)(action, target)
 
-    def _height(self, action: jax.Array, target: Any, slope: jax.Array) -> jax.Array:
-        """The loss, given a subgradient, which decides the derivative on a kink."""
-        return self._scalar(action, target)
+    def value_with_slope(self, action: jax.Array, target: Target, slope: jax.Array) -> jax.Array:
+        """Returns the loss, given a subgradient, which decides the derivative on a kink."""
+        return self.value_at(action, target)
 
-    def _scalar(self, action: jax.Array, target: Any) -> jax.Array:
-        """The loss, checked to be one number."""
+    def value_at(self, action: jax.Array, target: Target) -> jax.Array:
+        """Returns the loss, checked to be one number."""
         return _one_number(self(action, target))
+
+    _target_rule = property(lambda self: self.target_requirement)
+    _screen = property(lambda self: self.screen_target)
+    _gradient = property(lambda self: self.gradient_at)
+    _scalar = property(lambda self: self.value_at)
 
 
 @stored_as("losses.Custom")
@@ -142,31 +147,33 @@ class Custom(Loss):
         3.0
     """
 
-    fn: Callable[[jax.Array, Any], jax.Array] = static()
+    fn: Callable[[jax.Array, Target], jax.Array] = static()
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn must be a function of an action and a target, got {self.fn!r}")
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action = _checks.floats("action", action)
-        return _one_number(self.fn(action, self._shaped(target, action.shape)))
+        return _one_number(self.fn(action, self.shape_target(target, action.shape)))
 
 
 class ArrayLoss(Loss):
     """A loss whose target is an array of floats with the shape of the action."""
 
-    _target_rule: ClassVar[str] = "finite, and small enough for the gradient to be finite"
+    target_requirement: ClassVar[str] = "finite, and small enough for the gradient to be finite"
 
-    def _in_domain(self, target: jax.Array) -> Any:
+    def _in_domain(self, target: jax.Array) -> jax.Array | bool:
         return True
 
-    def _screen(self, target: Any, action_shape: tuple[int, ...]) -> tuple[Any, jax.Array]:
-        target = self._shaped(target, action_shape)
+    def screen_target(
+        self, target: Target, action_shape: tuple[int, ...]
+    ) -> tuple[Target, jax.Array]:
+        target = self.shape_target(target, action_shape)
         valid = jnp.all(jnp.isfinite(target) & self._in_domain(target))
         return jnp.where(valid, target, 1 / target.size), valid
 
-    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> jax.Array:
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
         target = _checks.floats("target", target)
         if {target.shape, action_shape} == {(), (1,)}:
             return target.reshape(action_shape)
@@ -177,9 +184,9 @@ class ArrayLoss(Loss):
             )
         return target
 
-    def _pair(self, action: Any, target: Any) -> tuple[jax.Array, jax.Array]:
+    def _pair(self, action: ArrayLike, target: Target) -> tuple[jax.Array, jax.Array]:
         action = _checks.floats("action", action)
-        return action, self._shaped(target, action.shape)
+        return action, self.shape_target(target, action.shape)
 
 
 class SeparableLoss(ArrayLoss):
@@ -189,8 +196,8 @@ class SeparableLoss(ArrayLoss):
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         """The gradient, taking the subgradient nearest 0 at a kink."""
 
-    def _penalty(self, target: Any, decision_set: ConvexSet) -> Any:
-        corners = decision_set._corners()
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> Scalar:
+        corners = decision_set.box_bounds()
         if corners is None:
             return self.gradient_bound(target, decision_set)
         # Leaving a box gains only on faces where the loss still falls outwards.
@@ -203,7 +210,7 @@ def _from_library(cls: type, name: str) -> bool:
     return owner.__module__.startswith("jboost.") and not cls.__module__.startswith("jboost.")
 
 
-def _one_number(value: Any) -> jax.Array:
+def _one_number(value: ArrayLike) -> jax.Array:
     value = jnp.asarray(value, float)
     if value.size != 1:
         raise ValueError(

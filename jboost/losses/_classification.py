@@ -1,12 +1,13 @@
 """Losses of logits."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import Target
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
 
@@ -23,27 +24,27 @@ class Logistic(SeparableLoss):
         0.6931
     """
 
-    _target_rule: ClassVar[str] = "a label 0 or 1, -1 or +1, or a probability"
-    _curvature: ClassVar[float] = 0.25
+    target_requirement: ClassVar[str] = "a label 0 or 1, -1 or +1, or a probability"
+    hessian_bound: ClassVar[float] = 0.25
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
         return jnp.sum((1 - target) * jax.nn.softplus(action) + target * jax.nn.softplus(-action))
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         return jnp.asarray(decision_set.center.size**0.5, float)
 
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(action) - target
 
-    def _gradient(self, action: jax.Array, target: jax.Array) -> jax.Array:
+    def gradient_at(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return self._slopes(action, target)
 
     def _in_domain(self, target: jax.Array) -> jax.Array:
         return (target >= 0) & (target <= 1)
 
-    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> jax.Array:
-        target = super()._shaped(target, action_shape)
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
+        target = super().shape_target(target, action_shape)
         return jnp.where(target == -1, 0, target)
 
 
@@ -59,23 +60,25 @@ class SoftmaxCrossEntropy(ArrayLoss):
         1.0986
     """
 
-    _target_rule: ClassVar[str] = "a whole number from 0 to classes - 1, or a probability vector"
-    _curvature: ClassVar[float] = 0.5
+    target_requirement: ClassVar[str] = (
+        "a whole number from 0 to classes - 1, or a probability vector"
+    )
+    hessian_bound: ClassVar[float] = 0.5
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
         return -jnp.sum(target * jax.nn.log_softmax(action))
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         return jnp.asarray(2**0.5, float)
 
-    def _gradient(self, action: jax.Array, target: jax.Array) -> jax.Array:
+    def gradient_at(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return jax.nn.softmax(action) - target
 
     def _in_domain(self, target: jax.Array) -> jax.Array:
         return (target >= 0) & (jnp.abs(jnp.sum(target) - 1) <= 1e-3)
 
-    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> jax.Array:
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
         if len(action_shape) != 1:
             raise ValueError(
                 f"action must have shape (classes,) for SoftmaxCrossEntropy, got {action_shape}; "

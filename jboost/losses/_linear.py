@@ -1,14 +1,16 @@
 """Losses of the inner product of the action and the target."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import Scalar, Target
 from jboost._vectors import dot, norm
-from jboost.losses._base import ArrayLoss
+from jboost.losses._base import ArrayLoss, Loss
 from jboost.sets import ConvexSet
 
 
@@ -22,30 +24,31 @@ class Linear(ArrayLoss):
         2.0
     """
 
-    _curvature: ClassVar[float] = 0.0
-    _quadratic: ClassVar[bool] = True
+    hessian_bound: ClassVar[float] = 0.0
+    is_quadratic: ClassVar[bool] = True
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         return dot(*self._pair(action, target))
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         return norm(self._pair(decision_set.center, target)[1])
 
-    def _continued(self, target: Any, decision_set: ConvexSet) -> "Linear":
+    def continued_outside(self, target: Target, decision_set: ConvexSet) -> Loss:
         # A subclass keeps its own gradient bound as its penalty.
-        return _LinearInPlane() if decision_set._sums_to_one and type(self) is Linear else self
+        return _LinearInPlane(decision_set) if type(self) is Linear else self
 
 
 class _LinearInPlane(Linear):
-    """The same where Σx = 1, and flat across that plane, so a cost common to all needs no κ."""
+    """The same in the set's plane, and flat across it, so a cost common to all needs no κ."""
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
-        action, target = self._pair(action, target)
-        slope, offset = _in_plane(target)
+    plane: ConvexSet
+
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
+        slope, offset = _in_plane(target, self.plane)
         return dot(action, slope) + offset
 
-    def _penalty(self, target: Any, decision_set: ConvexSet) -> jax.Array:
-        return norm(_in_plane(target)[0])
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> jax.Array:
+        return norm(self.plane.parallel_part(target))
 
 
 @stored_as("losses.NegativeLogWealth")
@@ -62,36 +65,37 @@ class NegativeLogWealth(ArrayLoss):
         -0.6931
     """
 
-    floor: Any = 1e-4
+    floor: Scalar = 1e-4
 
-    _target_rule: ClassVar[str] = "price relatives: finite, at least 0 and not all 0"
+    target_requirement: ClassVar[str] = "price relatives: finite, at least 0 and not all 0"
 
     def __post_init__(self) -> None:
         self._set(floor=_checks.positive("floor", self.floor))
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
         slope, offset = self._wealth_function(target)
         wealth = dot(action, slope) + offset
         held = jnp.where(wealth < self.floor, self.floor, wealth)
         return (held - wealth) / self.floor - jnp.log(held)
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         _, target = self._pair(decision_set.center, target)
         slope, _ = self._wealth_function(target)
         return norm(slope) / jnp.maximum(_least_wealth(target, decision_set), self.floor)
 
-    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Any]:
+    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Scalar]:
         """The slope and offset of the wealth, as a function of the action."""
         return target, 0.0
 
-    def _continued(self, target: Any, decision_set: ConvexSet) -> "NegativeLogWealth":
+    def continued_outside(self, target: Target, decision_set: ConvexSet) -> Loss:
         # A mix far outside the set then has a gradient of at most 2G.
         floor = jnp.maximum(_least_wealth(target, decision_set) / 2, self.floor)
-        in_plane = decision_set._sums_to_one and type(self) is NegativeLogWealth
-        return _WealthInPlane(floor) if in_plane else self.replace(floor=floor)
+        if type(self) is NegativeLogWealth:
+            return _WealthInPlane(floor, plane=decision_set)
+        return self.replace(floor=floor)
 
-    def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+    def envelope_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
         # The wealth w at the prox solves w = r·x + δ‖r‖²/w. Each branch avoids cancellation.
         slope, offset = self._wealth_function(target)
         wealth, push = dot(x, slope) + offset, delta * dot(slope, slope)
@@ -105,19 +109,21 @@ class NegativeLogWealth(ArrayLoss):
 
 
 class _WealthInPlane(NegativeLogWealth):
-    """The same where Σx = 1, and flat across that plane.
+    """The same in the set's plane, and flat across it.
 
     Relatives are all near 1. A κ that had to cover their common part would drown their differences.
     """
 
-    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Any]:
-        return _in_plane(target)
+    plane: ConvexSet = dataclasses.field(kw_only=True)
+
+    def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Scalar]:
+        return _in_plane(target, self.plane)
 
 
-def _in_plane(target: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The slope and offset of x ↦ target·(the projection of x onto the plane Σx = 1)."""
-    mean = jnp.mean(target)
-    return target - mean, mean
+def _in_plane(target: jax.Array, decision_set: ConvexSet) -> tuple[jax.Array, jax.Array]:
+    """The slope and offset of x ↦ target·(the projection of x onto the set's plane)."""
+    slope = decision_set.parallel_part(target)
+    return slope, dot(target - slope, decision_set.center)
 
 
 def _least_wealth(target: jax.Array, decision_set: ConvexSet) -> jax.Array:

@@ -1,6 +1,6 @@
 """Losses of the error, action − target."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import optax
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import ArrayLike, Scalar, Target
 from jboost._vectors import norm
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
@@ -23,17 +24,17 @@ class Squared(ArrayLoss):
         9.0
     """
 
-    _curvature: ClassVar[float] = 2.0
-    _quadratic: ClassVar[bool] = True
+    hessian_bound: ClassVar[float] = 2.0
+    is_quadratic: ClassVar[bool] = True
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
         return jnp.sum((action - target) ** 2)
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
-        return 2 * decision_set._reach(self._pair(decision_set.center, target)[1])
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
+        return 2 * decision_set.farthest_distance(self._pair(decision_set.center, target)[1])
 
-    def _penalty(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         # Along an outward normal n at p the loss falls at 2(y − p)·n ≤ 2(y − Π(y))·n.
         return 2 * norm(target - decision_set.project(target))
 
@@ -42,25 +43,25 @@ class _TwoSlopes(SeparableLoss):
     """Falls at one slope up to the target and rises at another after it."""
 
     @property
-    def _slope_range(self) -> tuple[Any, Any]:
+    def _slope_range(self) -> tuple[ArrayLike, ArrayLike]:
         return -1.0, 1.0
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
-        return self._height(action, target, self._slopes(action, target))
+        return self.value_with_slope(action, target, self._slopes(action, target))
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         below, above = self._slope_range
         return jnp.asarray(jnp.maximum(-below, above), float) * decision_set.center.size**0.5
 
-    def _height(self, action: jax.Array, target: jax.Array, slope: jax.Array) -> jax.Array:
+    def value_with_slope(self, action: jax.Array, target: jax.Array, slope: jax.Array) -> jax.Array:
         return jnp.sum(slope * (action - target))
 
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         below, above = self._slope_range
         return jnp.where(action > target, above, jnp.where(action < target, below, 0 * action))
 
-    def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+    def envelope_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
         return jnp.clip((x - target) / delta, *self._slope_range)
 
 
@@ -88,7 +89,7 @@ class Pinball(_TwoSlopes):
         3.0
     """
 
-    quantile: Any = 0.5
+    quantile: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
         quantile = _checks.real(
@@ -97,21 +98,21 @@ class Pinball(_TwoSlopes):
         self._set(quantile=quantile)
 
     @property
-    def _slope_range(self) -> tuple[Any, Any]:
+    def _slope_range(self) -> tuple[ArrayLike, ArrayLike]:
         quantile = _checks.floats("quantile", self.quantile)
         return -quantile, 1 - quantile
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         below, above = self._slope_range
         return norm(jnp.broadcast_to(jnp.maximum(-below, above), decision_set.center.shape))
 
-    def _shaped(self, target: Any, action_shape: tuple[int, ...]) -> jax.Array:
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
         if jnp.shape(self.quantile) not in ((), action_shape):
             raise ValueError(
                 f"quantile must be one number or have the action's shape {action_shape}, "
                 f"got {jnp.shape(self.quantile)}"
             )
-        return super()._shaped(target, action_shape)
+        return super().shape_target(target, action_shape)
 
 
 @stored_as("losses.Huber")
@@ -127,21 +128,21 @@ class Huber(SeparableLoss):
         2.5
     """
 
-    width: Any = 1.0
+    width: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._set(width=_checks.positive("width", self.width))
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)
         return jnp.sum(optax.losses.huber_loss(action, target, delta=self.width))
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         center, target = self._pair(decision_set.center, target)
-        return jnp.minimum(self.width * center.size**0.5, decision_set._reach(target))
+        return jnp.minimum(self.width * center.size**0.5, decision_set.farthest_distance(target))
 
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return jnp.clip(action - target, -self.width, self.width)
 
-    def _prox_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+    def envelope_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
         return jnp.clip((x - target) / (1 + delta), -self.width, self.width)

@@ -1,21 +1,20 @@
 """Balls of the Euclidean and L1 norms."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
 from jboost.sets._base import ConvexSet
 from jboost.sets._thresholds import share_out
 
 
 class _Ball(ConvexSet):
-    center: Any
-    radius: Any
+    center: ArrayLike
+    radius: Scalar
 
     def __post_init__(self) -> None:
         center = _checks.real("center", self.center, scalar=False)
@@ -35,7 +34,7 @@ class _Ball(ConvexSet):
     def _center(self) -> jax.Array:
         return _checks.floats("center", self.center)
 
-    def _reach(self, point: jax.Array) -> jax.Array:
+    def farthest_distance(self, point: jax.Array) -> jax.Array:
         return norm(point - self._center) + self.radius
 
 

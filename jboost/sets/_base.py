@@ -1,7 +1,7 @@
 """What a decision set is."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
+from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
 
 
 class ConvexSet(Struct, abc.ABC):
     """A closed, bounded, convex set. A subclass gives `project`, `center` and `diameter`.
 
-    Annotated fields are the set's settings, as in `jboost.Struct`.
+    Annotated fields are the set's settings, as in `jboost.Struct`. The other methods are optional:
+    they tell the solver more about the set.
 
     Attributes:
         center: A point well inside the set, as an array. Its shape is the shape of an action.
@@ -38,16 +40,14 @@ class ConvexSet(Struct, abc.ABC):
         [3.0, 3.0]
     """
 
-    _sums_to_one: ClassVar[bool] = False
-
     # Hidden at run time, so that a subclass may make either one a field or a property.
     if TYPE_CHECKING:
 
         @property
-        def center(self) -> Any: ...
+        def center(self) -> ArrayLike: ...
 
         @property
-        def diameter(self) -> Any: ...
+        def diameter(self) -> Scalar: ...
 
     @abc.abstractmethod
     def project(self, x: jax.Array) -> jax.Array:
@@ -64,16 +64,23 @@ class ConvexSet(Struct, abc.ABC):
         start = _checks.floats("center", self.center)
         return jax.lax.fori_loop(0, 4, lambda _, x: self.project(x - step), start)
 
-    def _reach(self, point: jax.Array) -> jax.Array:
-        """A bound on the distance from `point` to any point of the set."""
+    def parallel_part(self, vector: jax.Array) -> jax.Array:
+        """Returns `vector` less its part at right angles to the plane that the set lies in."""
+        return vector
+
+    def farthest_distance(self, point: jax.Array) -> jax.Array:
+        """Returns a bound on the distance from `point` to any point of the set."""
         return norm(point - self.project(point)) + self.diameter
 
-    def _corners(self) -> tuple[jax.Array, jax.Array] | None:
-        """The lower and upper bounds if the set is a box, as every set of one dimension is."""
+    def box_bounds(self) -> tuple[jax.Array, jax.Array] | None:
+        """Returns the lower and upper bounds if the set is a box, as every interval is."""
         center = _checks.floats("center", self.center)
         if center.size > 1:
             return None
         return self.project(center - self.diameter), self.project(center + self.diameter)
+
+    def _corners(self) -> Any:
+        return self.box_bounds()
 
     def _flatten(self) -> Any:
         # JAX remembers the type that it gave a NumPy array, even after x64 is switched. It has
@@ -81,5 +88,5 @@ class ConvexSet(Struct, abc.ABC):
         children, layout = super()._flatten()
         return [(key, v.view() if type(v) is np.ndarray else v) for key, v in children], layout
 
-    def _point(self, name: str, value: Any) -> jax.Array:
+    def _point(self, name: str, value: ArrayLike) -> jax.Array:
         return _checks.floats(name, value, jnp.shape(self.center))

@@ -1,13 +1,12 @@
 """Intervals and their products."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import ArrayLike
 from jboost._vectors import norm
 from jboost.sets._base import ConvexSet
 
@@ -27,8 +26,8 @@ class Box(ConvexSet):
         [1.0, 3.0]
     """
 
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
 
     def __post_init__(self) -> None:
         lower = _checks.real("lower", self.lower, scalar=False)
@@ -53,25 +52,25 @@ class Box(ConvexSet):
     @property
     def center(self) -> jax.Array:
         """The midpoint."""
-        lower, upper = self._corners()
+        lower, upper = self.box_bounds()
         return lower / 2 + upper / 2
 
     @property
     def diameter(self) -> jax.Array:
         """‖upper − lower‖."""
-        lower, upper = self._corners()
+        lower, upper = self.box_bounds()
         return norm(upper - lower)
 
     def project(self, x: jax.Array) -> jax.Array:
-        return jnp.clip(self._point("x", x), *self._corners())
+        return jnp.clip(self._point("x", x), *self.box_bounds())
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
-        gradient, (lower, upper) = self._point("gradient", gradient), self._corners()
+        gradient, (lower, upper) = self._point("gradient", gradient), self.box_bounds()
         return jnp.where(gradient > 0, lower, jnp.where(gradient < 0, upper, self.center))
 
-    def _reach(self, point: jax.Array) -> jax.Array:
-        lower, upper = self._corners()
+    def farthest_distance(self, point: jax.Array) -> jax.Array:
+        lower, upper = self.box_bounds()
         return norm(jnp.maximum(point - lower, upper - point))
 
-    def _corners(self) -> tuple[jax.Array, jax.Array]:
+    def box_bounds(self) -> tuple[jax.Array, jax.Array]:
         return _checks.floats("lower", self.lower), _checks.floats("upper", self.upper)

@@ -1,13 +1,12 @@
 """Sets of probability vectors."""
 
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._types import Scalar
 from jboost._vectors import norm
 from jboost.sets._base import ConvexSet
 from jboost.sets._thresholds import share_out
@@ -18,8 +17,6 @@ _PAIRWISE_SIZE = 32  # up to here, comparing all pairs is faster than sorting
 class _Shares(ConvexSet):
     dim: int = static()
 
-    _sums_to_one: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         self._set(dim=_checks.integer("dim", self.dim))
 
@@ -27,6 +24,9 @@ class _Shares(ConvexSet):
     def center(self) -> jax.Array:
         """Equal shares."""
         return jnp.full(self.dim, 1 / self.dim, float)
+
+    def parallel_part(self, vector: jax.Array) -> jax.Array:
+        return vector - jnp.mean(vector)
 
 
 @stored_as("sets.Simplex")
@@ -55,7 +55,7 @@ class Simplex(_Shares):
         best = (gradient == jnp.min(gradient)).astype(gradient.dtype)
         return best / jnp.sum(best)
 
-    def _reach(self, point: jax.Array) -> jax.Array:
+    def farthest_distance(self, point: jax.Array) -> jax.Array:
         return norm(point - jax.nn.one_hot(jnp.argmin(point), self.dim, dtype=point.dtype))
 
 
@@ -73,7 +73,7 @@ class CappedSimplex(_Shares):
         [0.5, 0.25, 0.25]
     """
 
-    cap: Any
+    cap: Scalar
 
     def __post_init__(self) -> None:
         super().__post_init__()

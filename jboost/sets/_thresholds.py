@@ -5,18 +5,18 @@ Only differences between entries are used, so a large common offset costs no pre
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _xla
+from jboost._types import PyTree, Scalar
 
 # Up to this size straight-line code beats a loop, and still compiles quickly.
 _UNROLLED_SIZE = 16
 
 
-def share_out(x: jax.Array, total: Any, cap: Any = None) -> jax.Array:
+def share_out(x: jax.Array, total: Scalar, cap: Scalar = None) -> jax.Array:
     """Projects a vector onto {0 ≤ p ≤ cap, Σp = total}. NaN stays NaN."""
     return _share_out(x, jnp.asarray(total, x.dtype), cap)
 
@@ -33,7 +33,7 @@ def _share_out(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Arr
 
 
 @_share_out.defjvp
-def _share_out_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _share_out_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     """Entries strictly between the bounds move with x, and share what keeps the sum right."""
     shares, cap, (x_dot, total_dot, cap_dot) = _share_out(*primals), primals[2], tangents
     free, pegged_dot = shares > 0, jnp.zeros_like(shares)
@@ -79,7 +79,7 @@ def _by_pegging(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Ar
         count = jnp.maximum(jnp.sum(free, dtype=x.dtype), 1)
         return offsets + (left - jnp.sum(jnp.where(free, offsets, 0))) / count
 
-    def peg(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def peg(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         free, left, _, _ = state
         shares = unclipped(free, left)
         pegged = free & (shares < 0)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
+from jboost._types import ArrayLike, Scalar, Target
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 from jboost.testing._report import Report, all_finite, around, dots, lengths
 
 
 def check_loss(
-    loss: Loss, decision_set: ConvexSet, target: Any, *, gamma: float = 0.1, seed: int = 0
+    loss: Loss, decision_set: ConvexSet, target: Target, *, gamma: float = 0.1, seed: int = 0
 ) -> None:
     """Checks a loss for one target, on the set and as far outside it as a booster's mixes go.
 
@@ -43,7 +44,7 @@ def check_loss(
     valid, bound, inside, outside = report.run(
         "the loss", _evaluate, loss, decision_set, target, points, gamma
     )
-    _checks.refuse_unless(valid, "target", loss._target_rule)
+    _checks.refuse_unless(valid, "target", loss.target_requirement)
     _check_convex(report, "on the set", *inside)
     _check_convex(report, "outside the set, where a booster's mixes go", *outside)
 
@@ -57,14 +58,16 @@ def check_loss(
         )
 
 
-def _evaluate(loss: Loss, decision_set: ConvexSet, target: Any, points: Any, gamma: Any) -> Any:
-    target, valid = loss._screen(target, points.shape[1:])
+def _evaluate(
+    loss: Loss, decision_set: ConvexSet, target: Target, points: ArrayLike, gamma: Scalar
+) -> Any:
+    target, valid = loss.screen_target(target, points.shape[1:])
     inside, center = jax.vmap(decision_set.project)(points), points[:1]
 
     def at(actions: jax.Array) -> Any:
-        values, slopes = jax.vmap(jax.value_and_grad(loss._scalar), (0, None))(actions, target)
+        values, slopes = jax.vmap(jax.value_and_grad(loss.value_at), (0, None))(actions, target)
         midpoints = (actions + jnp.roll(actions, 1, axis=0)) / 2
-        return actions, values, slopes, jax.vmap(loss._scalar, (0, None))(midpoints, target)
+        return actions, values, slopes, jax.vmap(loss.value_at, (0, None))(midpoints, target)
 
     bound = loss.gradient_bound(target, decision_set)
     return valid, bound, at(inside), at(center + (inside - center) / gamma)
