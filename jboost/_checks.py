@@ -2,26 +2,27 @@
 
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._types import ArrayLike, PyTree, State
 
-def is_traced(*trees: Any) -> bool:
+
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def real(
     name: str,
-    value: Any,
+    value: ArrayLike,
     should_be: str = "finite",
-    holds: Callable[[np.ndarray], Any] = np.isfinite,
+    holds: Callable[[np.ndarray], ArrayLike] = np.isfinite,
     *,
     scalar: bool = True,
-) -> Any:
+) -> ArrayLike:
     """Returns a real setting as a float or a float64 NumPy array, which starts no backend."""
     if is_traced(value):
         array = jnp.asarray(value, float)
@@ -34,19 +35,19 @@ def real(
     return array if array.ndim or is_traced(array) else float(array)
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: ArrayLike) -> ArrayLike:
     return real(name, value, "positive and finite", lambda v: v > 0)
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: ArrayLike) -> ArrayLike:
     return real(name, value, "finite and at least 0", lambda v: v >= 0)
 
 
-def fraction(name: str, value: Any, *, scalar: bool = True) -> Any:
+def fraction(name: str, value: ArrayLike, *, scalar: bool = True) -> ArrayLike:
     return real(name, value, "in (0, 1]", lambda v: (v > 0) & (v <= 1), scalar=scalar)
 
 
-def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def integer(name: str, value: ArrayLike, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < least or (most is not None and int(value) > most):
@@ -55,45 +56,55 @@ def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> i
     return int(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: ArrayLike, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
 
 
-def instance(name: str, value: Any, kind: type, public_name: str) -> None:
+def instance(name: str, value: ArrayLike, kind: type, public_name: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an instance of a {public_name} subclass, got {value!r}")
 
 
-def floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> jax.Array:
-    """Returns data in JAX's default float type, refusing text and a wrong shape."""
+def floats(name: str, value: ArrayLike, shape: tuple[int | None, ...] | None = None) -> jax.Array:
+    """Returns data in JAX's default float type, refusing text and a wrong shape.
+
+    A `None` in the shape allows any length.
+    """
     if not isinstance(value, jax.Array) and not is_traced(value):
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
             value = numeric(name, value).astype(jnp.result_type(float))
     array = jnp.asarray(value, float)
-    if shape is not None and array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    if shape is not None and array.shape != shape and not _fits(array.shape, shape):
+        wanted = str(shape).replace("None", "any")
+        raise ValueError(f"{name} must have shape {wanted}, got {array.shape}")
     return array
 
 
-def key(value: Any) -> None:
+def _fits(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
+    return len(found) == len(shape) and all(
+        b in (a, None) for a, b in zip(found, shape, strict=True)
+    )
+
+
+def key(value: ArrayLike) -> None:
     if isinstance(value, numbers.Number | None):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {value!r}")
 
 
-def context_shape(state: Any) -> tuple[int, ...]:
+def context_shape(state: State) -> tuple[int, ...]:
     if not hasattr(state, "context_shape"):
         raise TypeError(f"state must come from init, got {type(state).__name__}")
     return state.context_shape
 
 
-def context(state: Any, value: Any) -> jax.Array:
+def context(state: State, value: ArrayLike) -> jax.Array:
     """Returns one context of the shape that the state was made for."""
     return floats("context", value, context_shape(state))
 
 
-def mismatch(state: Any, fresh: Any, *, may_be_batched: bool = True) -> str | None:
+def mismatch(state: State, fresh: State, *, may_be_batched: bool = True) -> str | None:
     """How a state's layout differs from that of a fresh one, if there is one to compare with."""
     if fresh is None:
         return None
@@ -108,15 +119,15 @@ def mismatch(state: Any, fresh: Any, *, may_be_batched: bool = True) -> str | No
     return None
 
 
-def arrays(name: str, tree: Any) -> Any:
+def arrays(name: str, tree: PyTree) -> PyTree:
     """Returns a pytree of data with array leaves. A list of numbers counts as one array."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: PyTree) -> bool:
         return isinstance(node, list) and all(
             isinstance(item, numbers.Number) or is_numbers(item) for item in node
         )
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> ArrayLike:
         return leaf if isinstance(leaf, jax.Array) or is_traced(leaf) else numeric(name, leaf)
 
     if tree is None:
@@ -124,7 +135,7 @@ def arrays(name: str, tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
-def num_rows(**named: Any) -> int:
+def num_rows(**named: PyTree) -> int:
     """Returns the length of the leading axis that all leaves of all the named pytrees share."""
     lengths = []
     for name, tree in named.items():
@@ -138,7 +149,7 @@ def num_rows(**named: Any) -> int:
     return lengths[0][1]
 
 
-def refuse_unless(valid: Any, name: str, should_be: str) -> None:
+def refuse_unless(valid: ArrayLike, name: str, should_be: str) -> None:
     """Raises if a concrete flag, or any of one flag per row, is false. Tracers pass."""
     if is_traced(valid) or np.all(valid := np.asarray(valid)):
         return
@@ -146,7 +157,7 @@ def refuse_unless(valid: Any, name: str, should_be: str) -> None:
     raise ValueError(f"{name} must be {should_be}{where}")
 
 
-def numeric(name: str, value: Any) -> np.ndarray:
+def numeric(name: str, value: ArrayLike) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype == object and array.ndim:

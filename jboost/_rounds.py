@@ -1,15 +1,18 @@
-"""One round of any algorithm, through `update` and `act` alone. The drivers are built on it."""
+"""One round of any algorithm, through its public methods alone. The drivers are built on it."""
 
+import functools
 import inspect
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _memory
+from jboost import _checks, _loop
+from jboost._loop import Row
 from jboost._stored import stored_as
-
-_SMALL_STATE_BYTES = 2**18
+from jboost._struct import select
+from jboost._types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 
 
 @stored_as("jboost.Trace")
@@ -40,33 +43,28 @@ class BanditTrace(NamedTuple):
     """The probability that each arm had of being played, shape (rows, arms)."""
 
 
-class Row(NamedTuple):
-    """The inputs of a round, or of many along leading axes."""
-
-    context: Any
-    target: Any  # for a bandit, the cost of every arm
-    weight: Any
-    mask: Any = None
-    key: Any = None
-
-
-def is_bandit(algorithm: Any) -> bool:
+def is_bandit(algorithm: Algorithm) -> bool:
     return hasattr(algorithm, "act")
 
 
-def check_algorithm(algorithm: Any) -> None:
-    if isinstance(algorithm, type) or not hasattr(algorithm, "raise_if_skipped"):
+def check_algorithm(algorithm: Algorithm) -> None:
+    methods = "init", "act" if is_bandit(algorithm) else "predict", "update"
+    has_methods = not isinstance(algorithm, type) and all(hasattr(algorithm, m) for m in methods)
+    if not has_methods or _takes(algorithm.init, "decision_set"):  # a weak learner has them too
         raise TypeError(
-            f"algorithm must be an OnlineBooster or a bandit, got {type(algorithm).__name__}"
+            "algorithm must be an OnlineBooster, a bandit, or a pytree with the same init, update "
+            f"and predict or act, got {type(algorithm).__name__}"
         )
+    if any(leaf is algorithm for leaf in jax.tree.leaves(algorithm)):
+        raise TypeError(f"{type(algorithm).__name__} must be a pytree, such as a jboost.Struct")
 
 
-def check_takes_masks(algorithm: Any) -> None:
-    if not is_bandit(algorithm) or "mask" not in inspect.signature(algorithm.act).parameters:
+def check_takes_masks(algorithm: Algorithm) -> None:
+    if not is_bandit(algorithm) or not _takes(algorithm.act, "mask"):
         raise TypeError(f"{type(algorithm).__name__} takes no masks")
 
 
-def check_masks(algorithm: Any, masks: Any, costs: Any) -> Any:
+def check_masks(algorithm: Algorithm, masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
     """Returns the arms allowed in each row, as booleans."""
     check_takes_masks(algorithm)
     masks = _checks.arrays("masks", masks)
@@ -77,66 +75,88 @@ def check_masks(algorithm: Any, masks: Any, costs: Any) -> Any:
     return masks != 0
 
 
-def round_keys(key: jax.Array, rounds: jax.Array) -> jax.Array:
-    """A key for each round that depends on its number alone, however the rounds are grouped."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, rounds)
+def raise_if_skipped(algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLike) -> None:
+    if hasattr(algorithm, "raise_if_skipped"):
+        algorithm.raise_if_skipped(skipped, weights)
+    _checks.refuse_unless((weights >= 0) & (weights < jnp.inf), "weight", "finite and at least 0")
+    _checks.refuse_unless(~skipped, "cost" if is_bandit(algorithm) else "target", "finite")
 
 
-def play(algorithm: Any, state: Any, row: Row) -> tuple[Any, Any]:
-    """Plays one row and learns from it. Returns the new state and one entry of a trace."""
-    if is_bandit(algorithm):
-        return _learn_decision(algorithm, state, row, _decide(algorithm, state, row))
-    state, info = algorithm.update(state, row.context, row.target, row.weight)
-    return state, Trace(info.action, info.loss, info.skipped)
+def play_rows(
+    algorithm: Algorithm, state: State, rows: Row, batch_size: int = 1, count: Scalar = None
+) -> tuple[State, PyTree]:
+    """Plays and learns all the rows, or the first `count`. Returns the state and the trace."""
+    step = functools.partial(play, algorithm)
+    return _loop.scan_rows(step, state, rows, batch_size if batch_size > 1 else None, count)
 
 
-def play_batch(algorithm: Any, state: Any, rows: Row) -> tuple[Any, Any]:
-    """Plays several rows with one state, then learns from them all."""
-    if is_bandit(algorithm):
-        decisions = jax.vmap(lambda row: _decide(algorithm, state, row))(rows)
-        return jax.lax.scan(
-            lambda state, played: _learn_decision(algorithm, state, *played),
-            state,
-            (rows, decisions),
-        )
-    state, info = algorithm.update_batch(state, rows.context, rows.target, rows.weight)
-    return state, Trace(info.action, info.loss, info.skipped)
+def play(algorithm: Algorithm, state: State, row: Row) -> tuple[State, PyTree]:
+    """Plays a row, or a mini-batch with one state, and learns it. Returns that part of a trace."""
+    if not is_bandit(algorithm):
+        return _learn(algorithm, state, (row.context, row.target), row.weight)
+    decision, action, cost = each(functools.partial(_decide, algorithm, state), row)(row)
+    state, played = _learn(algorithm, state, (row.context, decision, cost), row.weight)
+    return state, BanditTrace(action, *played[1:], decision.arm, decision.probabilities)
 
 
-def replay_if_small(play_round: Any, state: Any) -> Any:
-    """Has a gradient save each round's state, if small, in place of its many intermediate values.
-
-    Playing the round again is then quicker than storing them, and takes less memory.
-    """
-    is_small = _memory.size_in_bytes(state) <= _SMALL_STATE_BYTES
-    return jax.checkpoint(play_round, prevent_cse=False) if is_small else play_round
+def each(function: Callable[..., PyTree], row: Row) -> Callable[..., PyTree]:
+    """A function of one row, mapped over the rows if `row` is a mini-batch."""
+    return jax.vmap(function) if jnp.ndim(row.weight) else function
 
 
-def flatten_rounds(tree: Any, num_axes: int, count: int) -> Any:
-    """Merges the leading axes that nested scans leave, and drops the padding after `count`."""
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, num_axes)[:count], tree)
+def cost_of(action: jax.Array, costs: ArrayLike) -> jax.Array:
+    """costs·action. What was not played may hold anything, even NaN."""
+    costs = _checks.floats("each row of costs", costs, action.shape)
+    return jnp.sum(action * jnp.where(action == 0, 0, costs))
 
 
-def pad_rows(rows: Row, count: int, xp: Any = jnp) -> Row:
-    """Lengthens to `count` rows with copies of the last at weight 0, which change no state."""
-
-    def pad(leaf: Any, mode: str = "edge") -> Any:
-        return xp.pad(leaf, [(0, count - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), mode)
-
-    if len(rows.weight) == count:
-        return rows
-    padded = jax.tree.map(pad, rows._replace(weight=None))
-    return padded._replace(weight=pad(rows.weight, "constant"))
+def screen(target: Target) -> tuple[Target, jax.Array]:
+    """Returns a target that is safe to compute with, and whether the given one is finite."""
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(target)]).all()
+    return select(finite, target, jax.tree.map(jnp.ones_like, target)), finite
 
 
-def _decide(bandit: Any, state: Any, row: Row) -> Any:
+def _decide(bandit: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array, jax.Array]:
     options = {} if row.mask is None else {"mask": row.mask}
-    return bandit.act(state, row.key, row.context, **options)
+    decision = bandit.act(state, row.key, row.context, **options)
+    action = getattr(decision, "action", None)
+    if action is None:
+        action = jax.nn.one_hot(decision.arm, len(decision.probabilities))
+    return decision, action, cost_of(action, row.target)
 
 
-def _learn_decision(bandit: Any, state: Any, row: Row, decision: Any) -> tuple[Any, BanditTrace]:
-    cost = bandit._played_cost(decision, row.target)
-    state, info = bandit.update(state, row.context, decision, cost, weight=row.weight)
-    return state, BanditTrace(
-        info.action, info.loss, info.skipped, decision.arm, decision.probabilities
-    )
+def _learn(
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+) -> tuple[State, Trace]:
+    """`update(state, *lesson)`, for one row or a mini-batch."""
+    screens_itself = hasattr(algorithm, "raise_if_skipped")
+    if not weight.ndim and not screens_itself:
+        return _learn_screened(algorithm, state, lesson, weight)
+    if not weight.ndim:
+        state, info = algorithm.update(state, *lesson, weight=weight)
+    elif screens_itself and hasattr(algorithm, "update_batch"):
+        state, info = algorithm.update_batch(state, *lesson, weight)
+    else:
+        played = jax.vmap(lambda *row: _learn(algorithm, state, *row)[1])(lesson, weight)
+        step = lambda state, row: (_learn(algorithm, state, *row)[0], None)  # noqa: E731
+        return jax.lax.scan(step, state, (lesson, weight))[0], played
+    return state, Trace(info.action, info.loss, info.skipped)
+
+
+def _learn_screened(
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+) -> tuple[State, Trace]:
+    """Keeps bad rows and padding from an algorithm that does not say that it handles them."""
+    target, valid = screen(lesson[-1])
+    valid &= jnp.isfinite(weight) & (weight >= 0)
+    weight = jnp.where(valid, weight, 0)
+    options = {"weight": weight} if _takes(algorithm.update, "weight") else {}
+    learnt, info = algorithm.update(state, *lesson[:-1], target, **options)
+    action, loss = (None, target) if is_bandit(algorithm) else (info.action, info.loss)
+    skipped = ~valid | getattr(info, "skipped", False)
+    played = Trace(action, jnp.where(skipped, 0, loss), skipped)  # type: ignore[arg-type]
+    return select((weight > 0) & ~skipped, learnt, state), played
+
+
+def _takes(method: Callable[..., object], name: str) -> bool:
+    return name in inspect.signature(method).parameters

@@ -1,16 +1,16 @@
 """Drives an algorithm over a stream with `lax.scan`."""
 
 import functools
-import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _rounds
-from jboost._progress import progress_bar
-from jboost._rounds import BanditTrace, Row, Trace
+from jboost import _checks, _chunks, _rounds
+from jboost._loop import Row
+from jboost._rounds import BanditTrace, Trace
+from jboost._types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 
 __all__ = ["BanditTrace", "RunInterrupted", "Trace", "run"]
 
@@ -27,7 +27,7 @@ class RunInterrupted(KeyboardInterrupt):
         num_rows: How many rows were learnt. Go on from `contexts[num_rows:]`.
     """
 
-    def __init__(self, state: Any, trace: Any, num_rows: int) -> None:
+    def __init__(self, state: State, trace: PyTree, num_rows: int) -> None:
         super().__init__(state, trace, num_rows)
         self.state, self.trace, self.num_rows = state, trace, num_rows
 
@@ -36,26 +36,26 @@ class RunInterrupted(KeyboardInterrupt):
 
 
 def run(
-    algorithm: Any,
-    state: Any,
-    contexts: Any,
-    targets: Any,
+    algorithm: Algorithm,
+    state: State,
+    contexts: ArrayLike,
+    targets: Target,
     *,
     key: jax.Array | None = None,
-    weights: Any = None,
-    masks: Any = None,
+    weights: ArrayLike = None,
+    masks: ArrayLike = None,
     batch_size: int = 1,
     chunk_size: int | None = None,
     progress: bool = False,
-    first_row: Any = 0,
-) -> tuple[Any, Any]:
+    first_row: Scalar = 0,
+) -> tuple[State, PyTree]:
     """Plays each row and then learns it, in one compiled loop.
 
     It works under `jit`, `vmap` and `grad`. A gradient through T rounds keeps about √T states and
     computes the others again.
 
     Args:
-        algorithm: An `OnlineBooster` or a bandit.
+        algorithm: An `OnlineBooster`, a bandit, or any pytree with the same public methods.
         state: Its state. It is not changed.
         contexts: Shape (T, *context).
         targets: An array, or a pytree of arrays, with T rows. For a bandit, the cost of every arm,
@@ -98,7 +98,7 @@ def run(
     batch_size = _checks.integer("batch_size", batch_size)
     chunk_size = _choose_chunk_size(chunk_size, len(rows.weight), batch_size, progress)
     if not _checks.is_traced(first_row):
-        first_row = _checks.integer("first_row", first_row, least=0)
+        first_row = np.uint32(_checks.integer("first_row", first_row, least=0) % 2**32)
     if not _rounds.is_bandit(algorithm):
         key = None
     elif key is None:
@@ -106,30 +106,28 @@ def run(
     else:
         _checks.key(key)
 
-    def scan(state: Any, rows: Row, start: int = 0) -> tuple[Any, Any]:
-        number = (
-            first_row if _checks.is_traced(first_row) else np.uint32((first_row + start) % 2**32)
-        )
-        return _scan(algorithm, state, rows, key, number, batch_size)
-
-    if len(rows.weight) and not _checks.is_traced(algorithm, state, rows, key, first_row):
-        result = _scan_chunks(algorithm, scan, state, rows, chunk_size, progress)
-        if result is not None:
-            return result
-    state, trace = scan(state, rows)
-    algorithm.raise_if_skipped(trace.skipped, rows.weight)
-    return state, trace
+    first_row = jax.device_put(first_row)  # traced under `jit`, even if no argument is
+    if not len(rows.weight) or _checks.is_traced(algorithm, state, rows, key, first_row):
+        (state, _), trace = _scan(algorithm, key, batch_size, (state, first_row), rows)
+        return state, trace
+    scan = functools.partial(_scan, algorithm, key, batch_size)
+    return _scan_chunks(algorithm, scan, (state, first_row), rows, chunk_size, progress)
 
 
 def _check_rows(
-    algorithm: Any, state: Any, contexts: Any, targets: Any, weights: Any, masks: Any
+    algorithm: Algorithm,
+    state: State,
+    contexts: ArrayLike,
+    targets: Target,
+    weights: ArrayLike,
+    masks: ArrayLike,
 ) -> Row:
-    shape = _checks.context_shape(state)
     contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
     count = _checks.num_rows(contexts=contexts, targets=targets)
-    if contexts.shape == (0,):
-        contexts = contexts.reshape(0, *shape)
-    contexts = _checks.floats("contexts", contexts, (count, *shape))
+    if hasattr(state, "context_shape"):
+        if contexts.shape == (0,):
+            contexts = contexts.reshape(0, *state.context_shape)
+        contexts = _checks.floats("contexts", contexts, (count, *state.context_shape))
     weights = _checks.floats("weights", np.ones(count) if weights is None else weights, (count,))
     if masks is not None:
         masks = _rounds.check_masks(algorithm, masks, targets)
@@ -144,67 +142,39 @@ def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, prog
 
 
 def _scan_chunks(
-    algorithm: Any, scan: Any, state: Any, rows: Row, chunk_size: int, progress: bool
-) -> tuple[Any, Any] | None:
-    """Calls `scan` on one chunk after another. Returns None if the call turns out to be traced."""
-    count, done = len(rows.weight), 0
-    traces: list[Any] = []
+    algorithm: Algorithm,
+    scan: Callable[[PyTree, Row], PyTree],
+    carry: PyTree,
+    rows: Row,
+    chunk_size: int,
+    progress: bool,
+) -> tuple[State, PyTree]:
+    done, traces = 0, []
     try:
-        with progress_bar(progress, count, "row") as advance:
-            for start in range(0, count, chunk_size):
-                stop = min(start + chunk_size, count)
-                following, trace = scan(state, _cut(rows, start, chunk_size), start)
-                if _checks.is_traced(following, trace):  # under `jit`, with constant arguments
-                    return None
+        with _chunks.progress_bar(progress, len(rows.weight), "row") as advance:
+            for count, chunk in _chunks.cut(rows, chunk_size):
+                following, trace = scan(carry, chunk)
                 traces.append(trace)
-                if np.asarray(trace.skipped).any():  # this waits for the chunk
-                    algorithm.raise_if_skipped(_join(traces, stop).skipped, rows.weight[:stop])
-                state, done = following, stop
-                advance(stop - start)
-            return state, _join(traces, count)
+                if np.asarray(trace.skipped)[:count].any():  # this waits for the chunk
+                    skipped = _chunks.join(traces, done + count).skipped
+                    _rounds.raise_if_skipped(algorithm, skipped, rows.weight[: done + count])
+                carry, done = following, done + count
+                advance(count)
+            return carry[0], jax.device_put(_chunks.join(traces, done))
     except KeyboardInterrupt:
         if not traces:
-            shapes = jax.eval_shape(scan, state, _cut(rows, 0, chunk_size))[1]
+            shapes = jax.eval_shape(scan, carry, next(_chunks.cut(rows, chunk_size))[1])[1]
             traces.append(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-        raise RunInterrupted(state, _join(traces, done), done) from None
-
-
-def _cut(rows: Row, start: int, size: int) -> Row:
-    """NumPy cuts, pads and joins, since JAX would compile each of these for each new length."""
-    if len(rows.weight) == size:
-        return rows
-    chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[start : start + size], rows)
-    return _rounds.pad_rows(chunk, size, np)
-
-
-def _join(traces: list[Any], count: int) -> Any:
-    if len(traces[0].losses) == count:
-        return traces[0]
-    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:count]), *traces)
+        raise RunInterrupted(carry[0], jax.device_put(_chunks.join(traces, done)), done) from None
 
 
 @functools.partial(jax.jit, static_argnames="batch_size")
 def _scan(
-    algorithm: Any, state: Any, rows: Row, key: Any, first_row: Any, batch_size: int
-) -> tuple[Any, Any]:
-    """A scan over blocks of rounds. `checkpoint` acts on gradients only, and is free otherwise."""
-    count = len(rows.weight)
-    shape = _square_blocks(-(-count // batch_size)) + ((batch_size,) if batch_size > 1 else ())
-    rows = _rounds.pad_rows(rows, math.prod(shape))
-    if key is not None:
-        numbers = jnp.uint32(first_row) + jnp.arange(math.prod(shape), dtype=jnp.uint32)
-        rows = rows._replace(key=_rounds.round_keys(key, numbers))
-    blocks = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), rows)
-
-    play = functools.partial(_rounds.play_batch if batch_size > 1 else _rounds.play, algorithm)
-    play = _rounds.replay_if_small(play, state)
-    play_block = jax.checkpoint(functools.partial(jax.lax.scan, play), prevent_cse=False)
-    state, trace = jax.lax.scan(play_block, state, blocks)
-    return state, _rounds.flatten_rounds(trace, len(shape), count)
-
-
-def _square_blocks(num_rounds: int) -> tuple[int, ...]:
-    """(blocks, rounds in each), both near √T, chosen to need the fewest rounds of padding."""
-    root = max(math.isqrt(num_rounds), 1)
-    length = min(range(root, root // 2, -1), key=lambda length: -num_rounds % length)
-    return -(-num_rounds // length), length
+    algorithm: Algorithm, key: ArrayLike, batch_size: int, carry: PyTree, rows: Row
+) -> tuple[PyTree, PyTree]:
+    state, first_row, count = carry[0], jnp.uint32(carry[1]), len(rows.weight)
+    if key is not None:  # a row's key depends on its number alone, however the rows are grouped
+        numbers = first_row + jnp.arange(count, dtype=jnp.uint32)
+        rows = rows._replace(key=jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
+    state, trace = _rounds.play_rows(algorithm, state, rows, batch_size)
+    return (state, first_row + count), trace

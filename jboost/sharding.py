@@ -7,6 +7,7 @@ import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jboost import _checks, _memory, _rounds
+from jboost._types import Algorithm, PyTree
 from jboost.learners._protocol import CopiesLast, Stack
 
 __all__ = ["init_sharded", "shard"]
@@ -15,8 +16,8 @@ _AXIS = "learners"
 
 
 def init_sharded(
-    algorithm: Any, key: jax.Array, context: Any, devices: Sequence[Any] | None = None
-) -> Any:
+    algorithm: Algorithm, key: jax.Array, context: Any, devices: Sequence[jax.Device] | None = None
+) -> PyTree:
     """`algorithm.init`, with the N learners shared equally among the devices from the start.
 
     No device ever holds the whole state. `run`, `update` and `predict` take it as any other and
@@ -49,7 +50,7 @@ def init_sharded(
         return jax.jit(_init, out_shardings=shardings)(algorithm, key, context)
 
 
-def shard(state: Any, devices: Sequence[Any] | None = None) -> Any:
+def shard(state: PyTree, devices: Sequence[jax.Device] | None = None) -> PyTree:
     """Shares the learners of an existing state, such as one just loaded, among the devices.
 
     `jax.device_get(state)` is the way back.
@@ -66,7 +67,7 @@ def check_devices(devices: Any) -> tuple[Any, ...]:
     return devices
 
 
-def _mesh(devices: Sequence[Any] | None) -> Mesh:
+def _mesh(devices: Sequence[jax.Device] | None) -> Mesh:
     devices = check_devices(jax.devices() if devices is None else devices)
     return Mesh(devices, (_AXIS,), axis_types=(AxisType.Auto,))
 
@@ -77,14 +78,14 @@ def _num_memories(mesh: Mesh) -> int:
     return len({one.process_index if one.platform == "cpu" else one for one in devices})
 
 
-def _init(algorithm: Any, key: jax.Array, context: jax.Array) -> Any:
+def _init(algorithm: Algorithm, key: jax.Array, context: jax.Array) -> PyTree:
     return algorithm.init(key, context)
 
 
-def _shardings(state: Any, mesh: Mesh) -> Any:
+def _shardings(state: PyTree, mesh: Mesh) -> PyTree:
     """Splits the learner axis of each stack's copies, and repeats all else on every device."""
 
-    def split(node: Any) -> Any:
+    def split(node: PyTree) -> PyTree:
         if not isinstance(node, CopiesLast):
             return split_axis(node, 0)
         return CopiesLast(split_axis(node.array, node.array.ndim - 1))
@@ -94,7 +95,7 @@ def _shardings(state: Any, mesh: Mesh) -> Any:
             raise ValueError(f"num_learners must be a multiple of the {mesh.size} devices")
         return NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS))
 
-    def place(node: Any) -> Any:
+    def place(node: PyTree) -> PyTree:
         if isinstance(node, Stack):
             copies = jax.tree.map(split, node.copies, is_leaf=lambda x: isinstance(x, CopiesLast))
             return Stack(_shardings(node.shared, mesh), copies)

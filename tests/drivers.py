@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,23 @@ class Descent(learners.WeakLearner):
 
     def update(self, state, context, gradient, decision_set):
         return state - self.step * jnp.tensordot(gradient, jnp.append(context, 1), 0)
+
+
+class RunningMean(jboost.Struct):
+    """A user's baseline. It knows nothing of weights, mini-batches, sets or bad rows."""
+
+    prior: float = 1.0
+
+    def init(self, key, context):
+        return jnp.zeros(()), jnp.zeros(())
+
+    def predict(self, state, context):
+        return state[0] / (state[1] + self.prior)
+
+    def update(self, state, context, target):
+        action = self.predict(state, context)
+        info = types.SimpleNamespace(action=action, loss=(action - target) ** 2)
+        return (state[0] + target, state[1] + 1), info
 
 
 def booster(learner=None, **settings):

@@ -191,3 +191,19 @@ def test_a_sweep_of_any_real_setting_compiles_once(state):
         totals |= {run(0.2), run(np.float32(0.3)), run(np.float64(0.4))}
     assert not compiled
     assert len(totals) == 4
+
+
+def test_a_baseline_with_only_the_three_methods_is_kept_from_padding_and_bad_rows():
+    baseline, is_bad = drivers.RunningMean(), np.arange(ROWS) == 23
+    first = drivers.start(baseline)
+    (total, count), trace = jboost.run(baseline, first, CONTEXTS, TARGETS, chunk_size=10)
+    assert_close((total, count), (TARGETS.sum(), ROWS))
+    assert_close(trace.actions[1:], TARGETS.cumsum()[:-1] / np.arange(2, ROWS + 1))
+
+    targets = np.where(is_bad, np.nan, TARGETS)
+    with pytest.raises(ValueError, match="target must be finite; row 23 "):
+        jboost.run(baseline, first, CONTEXTS, targets, chunk_size=10)
+    after, trace = jax.jit(lambda: jboost.run(baseline, first, CONTEXTS, targets, batch_size=20))()
+    assert_close(after, (np.nansum(targets), ROWS - 1))
+    assert_close(trace.actions[20:40], TARGETS[:20].sum() / 21)
+    assert_same(trace.skipped, is_bad)

@@ -48,9 +48,6 @@ class Softmax(jboost.Struct):
         state = state.replace(costs=state.costs + weight * cost * decision.action)
         return state, OnlineInfo(decision.action, cost, ~valid)
 
-    def _played_cost(self, decision, costs):
-        return jnp.asarray(costs, float)[decision.arm]
-
     def raise_if_skipped(self, skipped, weights):
         _checks.refuse_unless(~skipped, "cost", "finite")
 

@@ -48,11 +48,11 @@ class Labelled:
 
     def select(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> "Labelled":
         """Picks one label on each named axis. A dotted name goes in the mapping."""
-        result = self
-        for name, label in {**(labels or {}), **more}.items():
-            index = (slice(None),) * result._position(name) + (result._find(name, label),)
-            result = Labelled(result.values[index], result._without(name))
-        return result
+        chosen, index = {**(labels or {}), **more}, [slice(None)] * len(self.axes)
+        for name, label in chosen.items():
+            position = self._position(name)
+            index[position] = self._find(name, label)  # type: ignore[call-overload]
+        return Labelled(self.values[tuple(index)], self._without(*chosen))
 
     def mean(self, *names: str) -> "Labelled":
         """The mean over the named axes, or over all of them if none is named."""

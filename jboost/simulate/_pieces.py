@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jboost import _checks, _memory
-from jboost.simulate._cell import Cell, Outcome
+from jboost._types import PyTree
+from jboost.simulate._cell import Cell, CellResult
 from jboost.simulate._settings import Settings
 
 _AXES = ("seed", "settings", "stream")
@@ -29,11 +30,11 @@ class Grid(NamedTuple):
     cell: Cell
     settings: Settings
     seeds: np.ndarray
-    sources: Any
+    sources: PyTree
     shape: Shape
 
 
-class Plan(NamedTuple):
+class Tiling(NamedTuple):
     """A piece is one block on each device of the mesh."""
 
     block: Shape
@@ -45,7 +46,7 @@ class Plan(NamedTuple):
         return tuple(size * count for size, count in zip(self.block, counts, strict=True))
 
 
-def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> Plan:
+def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | None) -> Tiling:
     """The largest pieces that fit, judged first by the state's size and then by the compiler."""
     device = jax.local_devices()[0] if devices is None else devices[0]
     on_cpu = device.platform == "cpu"
@@ -64,7 +65,7 @@ def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> 
         cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
         most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
     while True:
-        chosen = Plan(_block(share, most_cells), mesh)
+        chosen = Tiling(_block(share, most_cells), mesh)
         needed = _bytes_needed(_arguments(grid, chosen, (0, 0, 0)))
         if needed <= max_bytes:
             return chosen
@@ -76,7 +77,7 @@ def plan(grid: Grid, devices: Sequence[Any] | None, max_bytes: float | None) -> 
         most_cells = int(math.prod(chosen.block) * min(max_bytes / needed, 0.5))
 
 
-def run_pieces(grid: Grid, chosen: Plan) -> Iterator[tuple[tuple[slice, ...], Outcome]]:
+def run_pieces(grid: Grid, chosen: Tiling) -> Iterator[tuple[tuple[slice, ...], CellResult]]:
     """Yields each piece's place in the grid and its outcome, on the host of every process."""
     starts = (range(0, size, step) for size, step in zip(grid.shape, chosen.piece, strict=True))
     for corner in itertools.product(*starts):
@@ -105,10 +106,10 @@ def _block(share: Shape, most_cells: float) -> Shape:
     return tuple(block)
 
 
-def _arguments(grid: Grid, chosen: Plan, corner: Shape) -> tuple[Any, ...]:
+def _arguments(grid: Grid, chosen: Tiling, corner: Shape) -> tuple[Any, ...]:
     """`_run_piece`'s arguments. A piece that overhangs the grid repeats its last cells."""
 
-    def take(tree: Any, start: int, count: int) -> Any:
+    def take(tree: PyTree, start: int, count: int) -> PyTree:
         indices = np.arange(start, start + count)
         return jax.tree.map(lambda leaf: leaf[np.minimum(indices, len(leaf) - 1)], tree)
 
@@ -128,9 +129,9 @@ def _bytes_needed(arguments: tuple[Any, ...]) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _run_piece(cell: Cell, settings: Settings, inputs: Any, chosen: Plan) -> Outcome:
-    def run_block(cell: Cell, settings: Settings, inputs: Any) -> Outcome:
-        def run(seed: jax.Array, swept: Any, source: Any) -> Outcome:
+def _run_piece(cell: Cell, settings: Settings, inputs: PyTree, chosen: Tiling) -> CellResult:
+    def run_block(cell: Cell, settings: Settings, inputs: PyTree) -> CellResult:
+        def run(seed: jax.Array, swept: PyTree, source: PyTree) -> CellResult:
             return cell.run(settings.algorithm(swept), seed, source)
 
         # One vmap for each axis, so that what an axis does not affect is computed once along it.
@@ -150,13 +151,13 @@ def _run_piece(cell: Cell, settings: Settings, inputs: Any, chosen: Plan) -> Out
     )(cell, settings, inputs)
 
 
-def _map_over(function: Any, position: int, size: int) -> Any:
+def _map_over(function: Any, position: int, size: int) -> PyTree:
     """`vmap` over one argument. A size of 1 avoids it, since it makes a `cond` run both arms."""
     if size > 1:
         in_axes = tuple(0 if index == position else None for index in range(3))
         return jax.vmap(function, in_axes, axis_size=size)
 
-    def once(*arguments: Any) -> Any:
+    def once(*arguments: Any) -> PyTree:
         only = jax.tree.map(lambda leaf: leaf[0], arguments[position])
         result = function(*arguments[:position], only, *arguments[position + 1 :])
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
@@ -164,7 +165,7 @@ def _map_over(function: Any, position: int, size: int) -> Any:
     return once
 
 
-def _to_host(leaf: jax.Array) -> Any:
+def _to_host(leaf: jax.Array) -> PyTree:
     if _checks.is_traced(leaf):
         return leaf
     if leaf.is_fully_addressable:

@@ -19,7 +19,8 @@ def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
             raise ImportError("plotting needs Matplotlib: pip install 'jboost[plot]'") from error
         ax = pyplot.subplots(layout="constrained")[1]
 
-    rounds, others = curves.axes["round"], curves._without("seed", "round")
+    others = dict(band.mean.axes)
+    rounds = others.pop("round")
     varied = [name for name, labels in others.items() if len(labels) > 1]
     combinations = list(itertools.product(*others.values()))
     for index, labels in enumerate(combinations):

@@ -100,5 +100,7 @@ def _aligned(rival: Labelled, axes: dict[str, np.ndarray]) -> np.ndarray:
     for name, labels in rival.axes.items():
         if name not in axes or not np.array_equal(labels, axes[name]):
             raise ValueError(f"comparator must have the same labels, but its {name} axis differs")
-    values = rival.values.transpose([rival._position(name) for name in axes if name in rival.axes])
+    values = rival.values.transpose(
+        [list(rival.axes).index(name) for name in axes if name in rival.axes]
+    )
     return values.reshape([len(row) if name in rival.axes else 1 for name, row in axes.items()])

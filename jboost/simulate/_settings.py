@@ -12,6 +12,7 @@ import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct, static
+from jboost._types import Algorithm, PyTree
 
 
 class Settings(Struct):
@@ -24,16 +25,16 @@ class Settings(Struct):
     swept: list[Any]
     structure: Any = static()
 
-    def algorithm(self, swept: list[Any]) -> Any:
+    def algorithm(self, swept: list[Any]) -> PyTree:
         """The description for one combination, from one row of the swept leaves."""
         pairs = zip(self.fixed, swept, strict=True)
         return self.structure.unflatten(one if one is not None else other for one, other in pairs)
 
-    def first(self) -> Any:
+    def first(self) -> PyTree:
         return self.algorithm(jax.tree.map(lambda leaf: leaf[0], self.swept))
 
 
-def combine(algorithm: Any, settings: Any) -> tuple[Settings, dict[str, np.ndarray]]:
+def combine(algorithm: Algorithm, settings: Any) -> tuple[Settings, dict[str, np.ndarray]]:
     """Returns the validated product of the settings, in row-major order, and each one's labels."""
     if not isinstance(settings, Mapping):
         raise TypeError(f"settings must map names to lists of values, got {settings!r}")
@@ -71,7 +72,7 @@ def _as_list(name: str, values: Any) -> list[Any]:
     return values
 
 
-def _replace(description: Any, changes: dict[str, Any], prefix: str) -> Any:
+def _replace(description: Any, changes: dict[str, Any], prefix: str) -> PyTree:
     """`replace` by dotted names. Each part is rebuilt once, so bounds are checked as a pair."""
     is_struct = isinstance(description, Struct)
     names = [field.name for field in dataclasses.fields(description)] if is_struct else []
@@ -100,7 +101,7 @@ def _varies(leaves: tuple[Any, ...]) -> bool:
     return _checks.is_traced(leaves) or bool((np.asarray(leaves) != np.asarray(leaves[0])).any())
 
 
-def _stack(leaves: tuple[Any, ...]) -> Any:
+def _stack(leaves: tuple[Any, ...]) -> PyTree:
     return jnp.asarray(leaves) if _checks.is_traced(leaves) else np.asarray(leaves)
 
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks, _memory, _rounds
-from jboost._progress import progress_bar
+from jboost._chunks import progress_bar
+from jboost._types import Algorithm, PyTree
 from jboost.sharding import check_devices
 from jboost.simulate import _pieces, _settings, _streams
-from jboost.simulate._cell import Cell, Outcome
+from jboost.simulate._cell import Cell, CellResult
 from jboost.simulate._labelled import Labelled
 from jboost.simulate._result import Simulation
 
@@ -35,7 +36,7 @@ class SimulationInterrupted(KeyboardInterrupt):
 
 
 def simulate(
-    algorithm: Any,
+    algorithm: Algorithm,
     streams: Any,
     *,
     seeds: int | Sequence[int] = 1,
@@ -46,7 +47,7 @@ def simulate(
     num_points: int = 100,
     keep_trace: bool = True,
     keep_states: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     max_bytes: float | None = None,
     progress: bool = False,
 ) -> Simulation:
@@ -152,12 +153,13 @@ def _check_seeds(seeds: Any) -> np.ndarray:
     return np.array([_checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
 
 
-def _check_comparators(algorithm: Any, comparators: Any) -> dict[Any, Any]:
-    def check(one: Any) -> Any:
+def _check_comparators(algorithm: Algorithm, comparators: Any) -> dict[Any, Any]:
+    def check(one: Any) -> PyTree:
         if callable(one):
             return _streams.as_pytree(one)
         if _rounds.is_bandit(algorithm) and isinstance(one, numbers.Integral):
-            last_arm = algorithm.decision_set.center.size - 1
+            center = _streams.first_action(algorithm)
+            last_arm = None if center is None else center.size - 1
             return _checks.integer("a comparator's arm", one, 0, last_arm)
         return _checks.real("a comparator's action", one, scalar=False)
 
@@ -167,25 +169,27 @@ def _check_comparators(algorithm: Any, comparators: Any) -> dict[Any, Any]:
     return {name: check(one) for name, one in comparators.items()}
 
 
-def raise_if_skipped(algorithm: Any, outcome: Outcome, stream_labels: np.ndarray) -> None:
+def raise_if_skipped(algorithm: Algorithm, outcome: CellResult, stream_labels: np.ndarray) -> None:
     if _checks.is_traced(outcome.num_skipped) or not outcome.num_skipped.any():
         return
     rows = np.asarray(outcome.first_skipped).min(axis=(0, 1))
     skipped = np.arange(rows.min() + 1) == rows.min()
     try:
-        algorithm.raise_if_skipped(skipped, np.ones(len(skipped)))
+        _rounds.raise_if_skipped(algorithm, skipped, np.ones(len(skipped)))
     except ValueError as error:
         raise ValueError(f"in stream {stream_labels.item(rows.argmin())!r}, {error}") from None
 
 
-def _store(whole: Any, outcome: Outcome, place: tuple[slice, ...], shape: tuple[int, ...]) -> Any:
+def _store(
+    whole: PyTree, outcome: CellResult, place: tuple[slice, ...], shape: tuple[int, ...]
+) -> PyTree:
     """Writes a piece into the whole grid's outcome, which the first piece gives its shapes."""
 
-    def allocate(leaf: Any) -> Any:
+    def allocate(leaf: Any) -> PyTree:
         xp = jnp if _checks.is_traced(leaf) else np
         return xp.full(shape + leaf.shape[3:], np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
 
-    def write(target: Any, leaf: Any) -> Any:
+    def write(target: Any, leaf: Any) -> PyTree:
         if isinstance(target, jax.Array):
             return target.at[place].set(leaf)
         target[place] = leaf
@@ -202,7 +206,9 @@ def _store(whole: Any, outcome: Outcome, place: tuple[slice, ...], shape: tuple[
     return jax.tree.map(write, whole, outcome)
 
 
-def _label(whole: Outcome, cell: Cell, axes: dict[str, Any], comparators: list[Any]) -> Simulation:
+def _label(
+    whole: CellResult, cell: Cell, axes: dict[str, Any], comparators: list[Any]
+) -> Simulation:
     def label(values: Any, **more: Any) -> Labelled:
         shape = tuple(map(len, axes.values())) + values.shape[3:]
         return Labelled(values.reshape(shape), axes | more)

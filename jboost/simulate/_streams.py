@@ -11,6 +11,7 @@ import numpy as np
 
 from jboost import _checks, _rounds
 from jboost._struct import Struct, static
+from jboost._types import Algorithm, PyTree
 
 _FORMS = "a tuple (contexts, targets) or a function (key, t) -> (context, target)"
 
@@ -18,28 +19,28 @@ _FORMS = "a tuple (contexts, targets) or a function (key, t) -> (context, target
 class Recorded(Struct):
     """Streams held as arrays. A stream's `source` is its rows."""
 
-    def draw(self, source: Any, key: jax.Array, t: jax.Array, last_action: jax.Array) -> Any:
+    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[t], source)
 
 
 class Generated(Struct):
     """Streams computed a row at a time. A stream's `source` is the index of its function."""
 
-    functions: tuple[Callable[..., Any], ...]
+    functions: tuple[Callable[..., PyTree], ...]
     see_last_action: tuple[bool, ...] = static()
 
-    def draw(self, source: Any, key: jax.Array, t: jax.Array, last_action: jax.Array) -> Any:
+    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
         return jax.lax.switch(source, self.branches(), jax.random.fold_in(key, t), t, last_action)
 
-    def branches(self) -> list[Callable[..., Any]]:
-        def branch(function: Callable[..., Any], sees: bool) -> Callable[..., Any]:
+    def branches(self) -> list[Callable[..., PyTree]]:
+        def branch(function: Callable[..., PyTree], sees: bool) -> Callable[..., PyTree]:
             return lambda *arguments: _tidy(function(*arguments[: 2 + sees]))
 
         return list(map(branch, self.functions, self.see_last_action))
 
 
 def gather(
-    algorithm: Any, streams: Any, num_rounds: int | None
+    algorithm: Algorithm, streams: Any, num_rounds: int | None
 ) -> tuple[Recorded | Generated, Any, np.ndarray, int]:
     """Returns how to draw rows, each stream's source (stacked), the labels, and T."""
     if not isinstance(streams, Mapping):
@@ -62,12 +63,17 @@ def gather(
     generated = Generated(
         tuple(map(as_pytree, streams.values())), tuple(map(_sees_last_action, streams.values()))
     )
-    arguments = jax.random.key(0), np.int32(0), algorithm.decision_set.center
+    arguments = jax.random.key(0), np.int32(0), first_action(algorithm)
     shapes = [jax.eval_shape(branch, *arguments) for branch in generated.branches()]
     _check_alike(dict(zip(streams, shapes, strict=True)), "")
     if shapes[0][2] is not None:
         _rounds.check_takes_masks(algorithm)
     return generated, np.arange(len(streams), dtype=np.int32), labels, num_rounds
+
+
+def first_action(algorithm: Algorithm) -> jax.Array | None:
+    """What an adversary is shown before the first round."""
+    return algorithm.decision_set.center if hasattr(algorithm, "decision_set") else None
 
 
 def as_labels(names: list[Any]) -> np.ndarray:
@@ -77,13 +83,13 @@ def as_labels(names: list[Any]) -> np.ndarray:
     return np.array(names, None if len(set(map(type, names))) == 1 else object)
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A function that `jit` takes as an argument. Those that are pytrees keep their leaves."""
     is_pytree = isinstance(function, jax.tree_util.Partial | Struct)
     return function if is_pytree else jax.tree_util.Partial(function)
 
 
-def _sees_last_action(function: Callable[..., Any]) -> bool:
+def _sees_last_action(function: Callable[..., PyTree]) -> bool:
     signature = inspect.signature(function)
     try:
         signature.bind("key", "t")
@@ -92,13 +98,13 @@ def _sees_last_action(function: Callable[..., Any]) -> bool:
     return "last_action" in signature.parameters
 
 
-def _split(stream: Any, name: str) -> tuple[Any, Any, Any]:
+def _split(stream: Any, name: str) -> tuple[PyTree, ...]:
     if not isinstance(stream, tuple) or len(stream) not in (2, 3):
         raise TypeError(f"{name} must be {_FORMS}, got {type(stream).__name__}")
     return stream[0], stream[1], stream[2] if len(stream) == 3 else None
 
 
-def _tidy(row: Any) -> tuple[Any, Any, Any]:
+def _tidy(row: PyTree) -> tuple[PyTree, ...]:
     """Gives every function's row the same types, whatever mix of ints and floats it returns."""
     context, target, mask = _split(row, "each stream")
     target = jax.tree.map(jnp.asarray, _checks.arrays("a stream's target", target))
@@ -106,7 +112,9 @@ def _tidy(row: Any) -> tuple[Any, Any, Any]:
     return _checks.floats("a stream's context", context), target, mask
 
 
-def _read(algorithm: Any, name: Any, stream: Any, num_rounds: int | None) -> tuple[Any, Any, Any]:
+def _read(
+    algorithm: Algorithm, name: Any, stream: Any, num_rounds: int | None
+) -> tuple[PyTree, ...]:
     contexts, targets, masks = _split(stream, f"stream {name!r}")
     contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
     count = _checks.num_rows(contexts=contexts, targets=targets)
