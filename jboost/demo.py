@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     device = jax.devices()[0]
     print(f"Device: {device.platform} ({device.device_kind}). Compiling ...", flush=True)
-    streams, sizes = _streams(), [None, *options.num_learners]
+    streams, sizes = _data_sets(), [None, *options.num_learners]
     with ThreadPoolExecutor(_COMPILERS) as pool:
         jobs = [[pool.submit(_compile, stream, size) for size in sizes] for stream in streams]
 
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for size, result in zip(sizes, results[stream.title], strict=True):
             label = "one weak learner alone" if size is None else f"N = {size:,}"
             print(f"{label:>24}{result.loss:>14.3f}{result.rounds_per_second:>12,.0f}", flush=True)
-    _plot(results, options.num_learners).savefig(options.plot, dpi=120)
+    _plot(results, options.num_learners, options.plot)
     print(f"\nSaved {options.plot}")
 
 
@@ -76,7 +76,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _streams() -> list[_Stream]:
+def _data_sets() -> list[_Stream]:
     from sklearn import datasets
 
     patients, progression = datasets.load_diabetes(return_X_y=True, scaled=False)
@@ -94,11 +94,7 @@ def _compile(stream: _Stream, size: int | None) -> Callable[[], jax.Array]:
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
     arguments = booster, jax.random.key(0), stream.contexts, stream.targets
-    lowered = jax.jit(_round_losses).lower(*arguments)
-    try:  # XLA's older CPU code generator compiles faster, where it still exists
-        program = lowered.compile({"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        program = lowered.compile()
+    program = jax.jit(_round_losses).lower(*arguments).compile()
     return lambda: program(*arguments)
 
 
@@ -115,7 +111,7 @@ def _measure(call: Callable[[], jax.Array], stream: _Stream) -> _Result:
     return _Result(suffered.mean() / stream.targets.var(axis=0).sum(), len(suffered) / seconds)
 
 
-def _plot(results: dict[str, list[_Result]], sizes: list[int]) -> Any:
+def _plot(results: dict[str, list[_Result]], sizes: list[int], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4.2), layout="constrained")
@@ -127,4 +123,4 @@ def _plot(results: dict[str, list[_Result]], sizes: list[int]) -> Any:
         axes.set(title=title, xlabel="weak learners N", ylim=(0, 1.1 * max(alone.loss, 1)))
         axes.set_ylabel("squared loss over the best constant's")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
+    figure.savefig(path, dpi=120)

@@ -22,6 +22,7 @@ def blocks(page):
 
 
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
+RELEASED = sorted(ROOT.glob("tests/released_examples/*/*.md"))
 
 
 @pytest.fixture
@@ -47,6 +48,12 @@ def test_the_readme_example_runs(run_page):
 @pytest.mark.manual
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_on_a_page_run(run_page, page):
+    run_page(page)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", RELEASED, ids=lambda page: f"{page.parent.name}-{page.stem}")
+def test_the_examples_of_an_earlier_release_still_run(run_page, page):
     run_page(page)
 
 

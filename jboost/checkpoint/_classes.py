@@ -2,15 +2,14 @@
 
 import dataclasses
 import importlib
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection
 
 from jboost.checkpoint._file import CheckpointError
 
 _ADAPTERS = ("sklearn", "river")
 
 
-def package_of(thing: Any) -> str:
+def package_of(thing: object) -> str:
     return str(getattr(thing, "__module__", "")).partition(".")[0]
 
 
@@ -28,7 +27,7 @@ def is_state(cls: type | None) -> bool:
     return cls is not None and "context_shape" in (*dir(cls), *(field_names(cls) or ()))
 
 
-def built_in_estimator(name: str) -> Any:
+def built_in_estimator(name: str) -> type:
     adapter, _, class_name = name.partition(".")
     if adapter in _ADAPTERS:
         module = importlib.import_module(f"jboost.{adapter}")
@@ -39,7 +38,12 @@ def built_in_estimator(name: str) -> Any:
 
 def already_defined(name: str, packages: Collection[str]) -> list[type]:
     """The classes of this name in these packages, newest first. Nothing is imported."""
-    classes = _descendants(object)
+    classes: list[type] = [object]
+    seen: set[int] = set()
+    for cls in classes:
+        children: list[type] = type.__subclasses__(cls)
+        classes += [child for child in children if id(child) not in seen]
+        seen.update(map(id, children))
     return [cls for cls in classes if cls.__name__ == name and package_of(cls) in packages][::-1]
 
 
@@ -49,11 +53,11 @@ def suits(cls: type, names: Collection[str]) -> bool:
     return fields is not None and set(fields) == {*names, *_defaults(cls)}
 
 
-def build(cls: Any, fields: dict[str, Any]) -> Any:
+def build(cls: type, fields: dict[str, object]) -> object:
     fields = _defaults(cls) | fields
     if issubclass(cls, tuple):
         return tuple.__new__(cls, [fields[name] for name in field_names(cls) or ()])
-    instance = object.__new__(cls)
+    instance: object = object.__new__(cls)
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
@@ -63,21 +67,10 @@ def unknown(name: str) -> CheckpointError:
     return CheckpointError(f"it holds a {name} that this release does not know: upgrade jboost")
 
 
-def _defaults(cls: type) -> dict[str, Any]:
+def _defaults(cls: type) -> dict[str, object]:
     if not dataclasses.is_dataclass(cls):
         return dict(getattr(cls, "_field_defaults", {}))
     fields = dataclasses.fields(cls)
     return {
         field.name: field.default for field in fields if field.default is not dataclasses.MISSING
     }
-
-
-def _descendants(root: type) -> Iterator[type]:
-    queue, seen = [root], {id(root)}
-    for cls in queue:
-        children: list[type] = type.__subclasses__(cls)
-        for child in children:
-            if id(child) not in seen:
-                seen.add(id(child))
-                queue.append(child)
-                yield child

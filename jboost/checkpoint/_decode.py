@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,29 @@ import numpy as np
 
 from jboost._stored import CLASSES
 from jboost._struct import Struct
+from jboost._types import Node, PyTree
 from jboost.checkpoint import _classes
 from jboost.checkpoint._encode import is_optimiser
 from jboost.checkpoint._file import CheckpointError
 
-Path = tuple[Any, ...]  # the field names, keys and positions that lead to a value
+Part: TypeAlias = Any  # a class, an instance or a function that the caller hands over
+Path = tuple[Node, ...]  # the field names, keys and positions that lead to a value
 _ABSENT = object()
 
 
 class Decoder:
     """Notes every part that is missing, so that one error can name them all."""
 
-    def __init__(self, parts: dict[str, Any], saved_x64: bool, allow_rounding: bool) -> None:
+    def __init__(self, parts: dict[str, Part], saved_x64: bool, allow_rounding: bool) -> None:
         self._parts = parts
         self._allow_rounding = allow_rounding
         self._packages = {"optax", *map(_classes.package_of, parts.values())} - {"jboost"}
         self._missing: dict[str, str] = {}
-        self._used: list[Any] = []
+        self._used: list[Part] = []
         self._placed: set[str] = set()
         self.widens = jnp.result_type(float) == np.float64 and not saved_x64
 
-    def decode(self, node: Any, path: Path = (), in_state: bool = False) -> Any:
+    def decode(self, node: Node, path: Path = (), in_state: bool = False) -> PyTree:
         match node:
             case None | bool() | int() | float() | str():
                 return node
@@ -77,7 +79,7 @@ class Decoder:
                     "to change a setting, load and then use replace"
                 )
 
-    def _build(self, cls: Any, fields: dict[str, Any], path: Path, in_state: bool) -> Any:
+    def _build(self, cls: type | None, fields: Node, path: Path, in_state: bool) -> PyTree:
         in_state |= _classes.is_state(cls)
         missing = dict(self._missing)
         values = {name: self.decode(item, (*path, name), in_state) for name, item in fields.items()}
@@ -88,11 +90,11 @@ class Decoder:
             self._placed.add(path[-1])
         return _classes.build(cls, values)
 
-    def _estimator(self, cls: Any, data: Any, path: Path) -> Any:
+    def _estimator(self, cls: Part, data: Node, path: Path) -> object:
         data = self.decode(data, path)
         return None if self._missing else cls._from_checkpoint(data)
 
-    def _array(self, array: np.ndarray, kind: str, impl: Any, in_state: bool) -> Any:
+    def _array(self, array: np.ndarray, kind: str, impl: str | None, in_state: bool) -> PyTree:
         if kind == "key":
             return jax.random.wrap_key_data(jnp.asarray(array), impl=impl)
         if in_state:
@@ -122,12 +124,12 @@ class Decoder:
             raise CheckpointError(f"its state has a value beyond {working}: turn on jax_enable_x64")
         return rounded
 
-    def _built_in(self, name: str, fields: dict[str, Any]) -> type:
+    def _built_in(self, name: str, fields: Node) -> type:
         if name in CLASSES and _classes.suits(CLASSES[name], fields):
             return CLASSES[name]
         raise _classes.unknown(f"{name}({', '.join(fields)})")
 
-    def _own(self, name: str, fields: dict[str, Any], path: Path, in_state: bool) -> type | None:
+    def _own(self, name: str, fields: Node, path: Path, in_state: bool) -> type | None:
         """A class of the caller's. That of a state is also sought where their parts are defined."""
         classes = self._offered_classes(name, path)
         if in_state and not classes:
@@ -138,15 +140,15 @@ class Decoder:
         keyword = name if in_state else _keyword(path, name)
         return self._find(keyword, f"{name}({', '.join(fields)})", suitable)
 
-    def _handed(self, kind: str, path: Path) -> Any:
-        checks: dict[str, Callable[[Any], bool]] = {
+    def _handed(self, kind: str, path: Path) -> Part:
+        checks: dict[str, Callable[[Part], bool]] = {
             "optimiser": is_optimiser,
             "function": lambda part: callable(part) and not isinstance(part, Struct),
         }
         fits = checks.get(kind, lambda part: type(part).__name__ == kind)
         return self._find(_keyword(path, kind), kind, [*filter(fits, self._offered(path))])
 
-    def _find(self, keyword: str, what: str, candidates: list[Any]) -> Any:
+    def _find(self, keyword: str, what: str, candidates: list[Part]) -> Part:
         if candidates:
             self._used.append(candidates[0])
             return candidates[0]
@@ -158,7 +160,7 @@ class Decoder:
         classes = [part if isinstance(part, type) else type(part) for part in parts]
         return [cls for cls in classes if cls.__name__ == name]
 
-    def _offered(self, path: Path) -> Iterator[Any]:
+    def _offered(self, path: Path) -> Iterator[Part]:
         """What the parts hold for a path: `fn=f`, `loss=Custom(f)` and `loss=f` all offer f."""
         for depth, step in enumerate(path, start=1):
             if isinstance(step, str) and step in self._parts:
@@ -171,7 +173,7 @@ class Decoder:
                     yield found
 
 
-def _inside(part: Any, step: Any) -> Any:
+def _inside(part: Part, step: Node) -> Part:
     if isinstance(part, dict):
         return part.get(step, _ABSENT)
     if isinstance(step, int) and isinstance(part, list | tuple):

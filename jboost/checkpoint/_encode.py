@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from jboost._stored import stored_name
 from jboost._struct import Struct
+from jboost._types import ArrayLike, Node, PyTree
 from jboost.checkpoint import _classes
 from jboost.checkpoint._file import DTYPES
 
@@ -20,7 +20,7 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
         self.x64 = jax.dtypes.result_type(float) == np.float64
 
-    def encode(self, value: Any, path: str, static: bool = False) -> Any:
+    def encode(self, value: PyTree, path: str, static: bool = False) -> Node:
         """`path` names the value in errors. Under a `static` field anything may be left out."""
         if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, str):
             return self._array(value, path)
@@ -38,7 +38,7 @@ class Encoder:
             return {"dict": [[k, self.encode(v, f"{path}.{key}", static)] for k, key, v in pairs]}
         return self._object(value, path, static)
 
-    def _object(self, value: Any, path: str, static: bool) -> Any:
+    def _object(self, value: PyTree, path: str, static: bool) -> Node:
         cls = type(value)
         is_ours = _classes.package_of(cls) == "jboost"
         name = cls.__name__
@@ -51,7 +51,8 @@ class Encoder:
         names = _classes.field_names(cls)
         is_leaf = jax.tree_util.all_leaves([value])
         if is_optimiser(value) or (static and not isinstance(value, Struct)):
-            return {"handed": "optimiser" if is_optimiser(value) else _kind(value)}
+            kind = "function" if callable(value) else name
+            return {"handed": "optimiser" if is_optimiser(value) else kind}
         if names is not None and not is_leaf and (stored_name(cls) or not is_ours):
             statics, first = _static_fields(value), len(self.arrays)
             fields = {n: self.encode(getattr(value, n), f"{path}.{n}", n in statics) for n in names}
@@ -65,10 +66,10 @@ class Encoder:
             "in dicts, lists, tuples, named tuples, and dataclasses that are pytrees"
         )
 
-    def _array(self, value: Any, path: str) -> dict[str, Any]:
+    def _array(self, value: ArrayLike, path: str) -> Node:
         if isinstance(value, jax.core.Tracer):
             raise TypeError(f"cannot save {path} under jit, vmap or grad: save what they return")
-        node: dict[str, Any] = {"array": len(self.arrays), "as": "numpy"}
+        node: Node = {"array": len(self.arrays), "as": "numpy"}
         if isinstance(value, np.generic):
             node["as"] = "scalar"
         elif isinstance(value, jax.Array):
@@ -86,15 +87,11 @@ class Encoder:
         return node
 
 
-def is_optimiser(value: Any) -> bool:
+def is_optimiser(value: object) -> bool:
     """Whether the value is an optax transformation, which is a named tuple of functions."""
     return isinstance(value, tuple) and getattr(value, "_fields", ()) == ("init", "update")
 
 
-def _kind(value: Any) -> str:
-    return "function" if callable(value) else type(value).__name__
-
-
-def _static_fields(value: Any) -> set[str]:
+def _static_fields(value: object) -> set[str]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return {field.name for field in fields if field.metadata.get("static")}

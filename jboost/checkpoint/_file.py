@@ -11,7 +11,7 @@ import stat
 import struct
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +35,7 @@ class CheckpointError(ValueError):
     """A file cannot be loaded. The message says why."""
 
 
-def write(path: str | os.PathLike[str], content: Any, arrays: list[np.ndarray]) -> None:
+def write(path: str | os.PathLike[str], content: Node, arrays: list[np.ndarray]) -> None:
     blocks = [_raw(array) for array in arrays]
     entries = [
         {"dtype": array.dtype.name, "shape": array.shape, "sha256": _digest(block).hex()}
@@ -108,23 +108,23 @@ def _check_size(declared: int, actual: int, max_bytes: int) -> None:
         raise CheckpointError(f"it is truncated: it has {actual:,} bytes of at least {declared:,}")
 
 
-def _declared_bytes(entry: dict[str, Any]) -> int:
+def _declared_bytes(entry: Node) -> int:
     if len(entry["shape"]) > 64 or not all(type(n) is int and n >= 0 for n in entry["shape"]):
         raise CheckpointError("it is malformed: an array has an impossible shape")
     return math.prod(entry["shape"]) * DTYPES[entry["dtype"]].itemsize
 
 
-def _read_array(file: BinaryIO, entry: dict[str, Any]) -> np.ndarray:
+def _read_array(file: BinaryIO, entry: Node) -> np.ndarray:
     block = np.zeros(_declared_bytes(entry), np.uint8)
     file.readinto(block.data)  # type: ignore[attr-defined]
-    if _digest(block).hex() != entry["sha256"]:
+    if _digest(block.data).hex() != entry["sha256"]:
         raise CheckpointError("it is damaged: an array fails its checksum")
     return _little_endian(block.view(DTYPES[entry["dtype"]])).reshape(entry["shape"])
 
 
-def _raw(array: np.ndarray) -> np.ndarray:
+def _raw(array: np.ndarray) -> memoryview:
     native = np.ascontiguousarray(array, DTYPES[array.dtype.name])
-    return _little_endian(native).reshape(-1).view(np.uint8)
+    return _little_endian(native).reshape(-1).view(np.uint8).data
 
 
 def _little_endian(array: np.ndarray) -> np.ndarray:
@@ -132,11 +132,11 @@ def _little_endian(array: np.ndarray) -> np.ndarray:
     return array if np.little_endian else array.byteswap()
 
 
-def _digest(block: Any) -> bytes:
+def _digest(block: bytes | memoryview) -> bytes:
     return hashlib.sha256(block).digest()
 
 
-def _replace(path: Path, blocks: Iterable[Any]) -> None:
+def _replace(path: Path, blocks: Iterable[bytes | memoryview]) -> None:
     """Writes beside `path` and renames, so that `path` is always the old file or the new one."""
     if path.exists() and not path.is_file():
         raise ValueError(f"path must name a regular file, got {str(path)!r}")

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._struct import Struct
+from jboost._types import Algorithm, ArrayLike, Node, State
 from jboost.checkpoint import _file
-from jboost.checkpoint._decode import Decoder
+from jboost.checkpoint._decode import Decoder, Part
 from jboost.checkpoint._encode import Encoder
 from jboost.checkpoint._file import CheckpointError
 from jboost.checkpoint._upgrades import upgrade
 
 
-def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
+def save(path: str | os.PathLike[str], model: Algorithm, state: State = None) -> None:
     """Writes a booster or bandit with its state, or an estimator, to one file.
 
     The write is atomic: if it fails or is killed, a file already at `path` stays whole.
@@ -36,7 +37,8 @@ def save(path: str | os.PathLike[str], model: Any, state: Any = None) -> None:
         >>> booster.num_learners
         10
     """
-    _check_arguments(path, model, state)
+    _check_path(path)
+    _check_model(model, state)
     encoder = Encoder()
     content = {"model": encoder.encode(model, "model"), "state": encoder.encode(state, "state")}
     if problem := _checks.mismatch(state, _fresh_state(model, state)):
@@ -49,7 +51,7 @@ def load(
     *,
     max_bytes: int = 2**32,
     allow_rounding: bool = False,
-    **parts: Any,
+    **parts: Part,
 ) -> Any:
     """Reads what `save` wrote: `(booster, state)`, or an estimator. No code in a file is ever run.
 
@@ -78,7 +80,7 @@ def load(
         raise CheckpointError(f"cannot load {os.fspath(path)!r}: {reason}") from error
 
 
-def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
+def _rebuild(content: Node, decoder: Decoder) -> object:
     model = decoder.decode(content["model"])
     state = decoder.decode(content["state"])
     decoder.refuse_missing()
@@ -96,7 +98,7 @@ def _rebuild(content: dict[str, Any], decoder: Decoder) -> Any:
     return model, state
 
 
-def _fresh_state(model: Any, state: Any) -> Any:
+def _fresh_state(model: Algorithm, state: State) -> State:
     """The shapes that `model.init` gives, or `None` if it has none or its settings are batched."""
     if not (hasattr(model, "init") and hasattr(state, "context_shape")):
         return None
@@ -106,15 +108,14 @@ def _fresh_state(model: Any, state: Any) -> Any:
         return None
 
 
-def _typed_like(leaf: Any, fresh: Any) -> Any:
+def _typed_like(leaf: ArrayLike, fresh: jax.ShapeDtypeStruct) -> ArrayLike:
     is_key = jax.dtypes.issubdtype(fresh.dtype, jax.dtypes.prng_key)
     if is_key or not hasattr(leaf, "dtype") or leaf.dtype.kind != fresh.dtype.kind:
         return leaf
     return leaf.astype(fresh.dtype)
 
 
-def _check_arguments(path: Any, model: Any, state: Any) -> None:
-    _check_path(path)
+def _check_model(model: Algorithm, state: State) -> None:
     if hasattr(type(model), "_to_checkpoint"):
         if state is not None:
             raise TypeError("state must be left out: an estimator holds its own")
@@ -126,6 +127,6 @@ def _check_arguments(path: Any, model: Any, state: Any) -> None:
         raise TypeError(f"state is needed to save a {type(model).__name__}")
 
 
-def _check_path(path: Any) -> None:
+def _check_path(path: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
