@@ -64,6 +64,7 @@ class Baseline(NamedTuple):
     covariances: jax.Array  # (arms, width + 1, width + 1), over the noise's variance
 
     @classmethod
+    @jax.jit(static_argnums=(0, 1, 2))
     def empty(cls, num_arms: int, num_features: int) -> Self:
         zero, per_arm, trust = jnp.zeros(()), jnp.zeros(num_arms), jnp.full(2, _FIRST_TRUST, float)
         prior = _prior(num_features)

@@ -1,16 +1,16 @@
 """Algorithm 2 (BoBLO): boosting for bandit linear optimisation."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
-from jboost._struct import Struct
+from jboost._types import ArrayLike, Scalar, Setting
+from jboost._vectors import divide
 from jboost.bandit import _decision
-from jboost.bandit._decision import NO_ARM, BanditInfo, Decision
+from jboost.bandit._base import Bandit
+from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit._losses import BoundedLinear
 from jboost.losses import Linear
 from jboost.online import OnlineBooster, OnlineState
@@ -20,7 +20,7 @@ _ROUNDING = 1e-5  # how far projection may move a point that is in the set
 
 
 @stored_as("bandit.BanditBooster")
-class BanditBooster(Struct):
+class BanditBooster(Bandit):
     """Boosting for linear costs fₜ·x, of which only the value at the point played is seen.
 
     Each round, with A the booster and d the size of an action:
@@ -52,9 +52,9 @@ class BanditBooster(Struct):
     """
 
     booster: OnlineBooster
-    explore: Any = 0.1
-    cost_bound: Any = 1.0
-    weak_regret: Any = 0.0
+    explore: Setting = 0.1
+    cost_bound: Scalar = 1.0
+    weak_regret: Scalar = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.booster, OnlineBooster):
@@ -81,112 +81,77 @@ class BanditBooster(Struct):
         """η as a number, even if it was given by name."""
         if not isinstance(self.explore, str):
             return jnp.asarray(self.explore, float)
+        size = self.decision_set.center.size
         per_edge = 4 / self.booster.num_learners**0.5 + 2 * self.weak_regret
-        return jnp.minimum(jnp.sqrt(self._size * per_edge / self.booster.gamma), 1).astype(float)
+        return jnp.minimum(jnp.sqrt(size * per_edge / self.booster.gamma), 1).astype(float)
 
-    def init(self, key: jax.Array, context: Any) -> OnlineState:
+    def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the booster's first state. `context` is an example that gives the shape only."""
         return self.booster.init(key, context)
 
-    def predict(self, state: OnlineState, context: Any) -> jax.Array:
+    def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns A(context), the point played in a round that does not explore."""
         return self.booster.predict(state, context)
 
-    def act(self, state: OnlineState, key: jax.Array, context: Any) -> Decision:
+    def act(self, state: OnlineState, key: jax.Array, context: ArrayLike) -> Decision:
         """Draws the round's action. It changes nothing, so give each call a new key."""
         _checks.key(key)
         context = _checks.context(state, context)
-        return self._act(state, key, context, np.ones(self._size, bool))
+        return act_among(self, state, key, context, np.ones(self.decision_set.center.size, bool))
 
-    def update(
-        self, state: OnlineState, context: Any, decision: Decision, cost: Any, weight: Any = 1.0
-    ) -> tuple[OnlineState, BanditInfo]:
-        """Learns the cost of a decision, which any earlier state may have made.
-
-        A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
-        read, the round is skipped and `info.skipped` says so.
-        """
-        context = _checks.context(state, context)
-        decision = _decision.check_decision(decision, self._shape, self._size)
-        cost, weight = _checks.floats("cost", cost, ()), _checks.floats("weight", weight, ())
-        state, info = self._update(state, context, decision, cost, weight)
-        if _decision.any_skipped(info.skipped):
-            _decision.refuse_bad_decision(self._is_valid(decision))
-            self.raise_if_skipped(info.skipped, weight)
-        return state, info
-
-    def estimate_loss(self, decision: Decision, cost: Any) -> jax.Array:
+    def estimate_loss(self, decision: Decision, cost: Scalar) -> jax.Array:
         """Returns the vector passed to the booster. Its mean over the draws of `act` is fₜ."""
-        decision = _decision.check_decision(decision, self._shape, self._size)
+        decision = _decision.check_decision(decision, self.decision_set.center.shape)
         scaled = decision.importance * _checks.floats("cost", cost, ())
-        return jnp.where(_decision.played_arm(decision), scaled, 0).reshape(self._shape)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return jnp.shape(self.decision_set.center)
-
-    @property
-    def _size(self) -> int:
-        return int(np.prod(self._shape))
-
-    @jax.jit
-    def _act(
-        self, state: OnlineState, key: jax.Array, context: jax.Array, allowed: jax.Array
-    ) -> Decision:
-        coin_key, arm_key = jax.random.split(key)
-        rate, uniform = self.explore_rate, allowed / jnp.sum(allowed, dtype=float)
-        explores = jax.random.bernoulli(coin_key, rate)
-        importance = explores * jnp.sum(allowed, dtype=float) / rate
-        point = self.booster._predict(state, context)
-
-        if isinstance(self.decision_set, Simplex):
-            kept = jnp.sum(point * allowed)
-            shares = jnp.where(kept > 0, point * allowed / jnp.where(kept > 0, kept, 1), uniform)
-            arm = _decision.draw(arm_key, jnp.where(explores, uniform, shares))
-            probabilities = jnp.minimum(rate * uniform + (1 - rate) * shares, 1)
-        else:
-            arm = jnp.where(explores, _decision.draw(arm_key, uniform), NO_ARM)
-            probabilities = rate * uniform
-        basis_vector = jax.nn.one_hot(arm, point.size, dtype=float).reshape(point.shape)
-        action = jnp.where(arm == NO_ARM, point, basis_vector)
-        return Decision(arm, probabilities, action, importance)
-
-    @jax.jit
-    def _update(
-        self,
-        state: OnlineState,
-        context: jax.Array,
-        decision: Decision,
-        cost: jax.Array,
-        weight: jax.Array,
-    ) -> tuple[OnlineState, BanditInfo]:
-        valid = self._is_valid(decision) & jnp.isfinite(cost)
-        estimate = self.estimate_loss(decision, jnp.where(valid, cost, 0))
-        state, skipped = self._learn(state, context, estimate, jnp.where(valid, weight, 0))
-        skipped |= ~valid
-        return state, BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
-
-    def _learn(
-        self, state: OnlineState, context: jax.Array, estimate: jax.Array, weight: jax.Array
-    ) -> tuple[OnlineState, jax.Array]:
-        loss = BoundedLinear(self._size * self.cost_bound / self.explore_rate)
-        state, info = self.booster.replace(loss=loss)._update(state, context, estimate, weight)
-        return state, info.skipped
+        return jnp.where(_decision.played_arm(decision), scaled, 0).reshape(decision.action.shape)
 
     def _is_valid(self, decision: Decision) -> jax.Array:
         played_point = (decision.arm == NO_ARM) & (decision.importance == 0)
         return _decision.is_playable(decision) | played_point
 
-    def _played_cost(self, decision: Decision, costs: Any) -> jax.Array:
-        return _decision.played_cost(decision, costs)
-
-    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
-        if _decision.any_skipped(skipped):
-            _decision.refuse_bad_weight(weight)
-            _checks.refuse_unless(~skipped, "cost", "finite, even when multiplied by d/explore")
+    def _learn(self, state: OnlineState, played: Played) -> tuple[OnlineState, jax.Array]:
+        return pass_loss(self, state, played, self.estimate_loss(played.decision, played.cost))
 
 
-def check_explore(explore: Any) -> Any:
+@jax.jit
+def act_among(
+    bandit: BanditBooster,
+    state: OnlineState,
+    key: jax.Array,
+    context: jax.Array,
+    allowed: jax.Array,
+) -> Decision:
+    """Algorithm 2's draw, kept to the basis vectors that are allowed."""
+    coin_key, arm_key = jax.random.split(key)
+    rate, uniform = bandit.explore_rate, allowed / jnp.sum(allowed, dtype=float)
+    explores = jax.random.bernoulli(coin_key, rate)
+    importance = explores * jnp.sum(allowed, dtype=float) / rate
+    point = bandit.predict(state, context)
+
+    if isinstance(bandit.decision_set, Simplex):
+        kept = jnp.sum(point * allowed)
+        shares = jnp.where(kept > 0, divide(point * allowed, kept), uniform)
+        arm = _decision.draw(arm_key, jnp.where(explores, uniform, shares))
+        probabilities = jnp.minimum(rate * uniform + (1 - rate) * shares, 1)
+    else:
+        arm = jnp.where(explores, _decision.draw(arm_key, uniform), NO_ARM)
+        probabilities = rate * uniform
+    basis_vector = jax.nn.one_hot(arm, point.size, dtype=float).reshape(point.shape)
+    action = jnp.where(arm == NO_ARM, point, basis_vector)
+    return Decision(arm, probabilities, action, importance)
+
+
+def pass_loss(
+    bandit: BanditBooster, state: OnlineState, played: Played, estimate: jax.Array
+) -> tuple[OnlineState, jax.Array]:
+    """Passes an estimated loss to the booster. Also returns whether it was skipped."""
+    loss = BoundedLinear(estimate.size * bandit.cost_bound / bandit.explore_rate)
+    booster = bandit.booster.replace(loss=loss)
+    state, info = booster.update(state, played.context, estimate, played.weight)
+    return state, info.skipped
+
+
+def check_explore(explore: Setting) -> Setting:
     if isinstance(explore, str):
         return _checks.one_of("explore", explore, ("theorem",))
     return _checks.fraction("explore", explore)

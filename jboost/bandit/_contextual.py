@@ -1,28 +1,29 @@
 """The contextual bandit with a fixed number of arms."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
+from jboost import _checks, _loop
+from jboost._loop import Row
 from jboost._stored import stored_as
-from jboost._struct import Struct, static
-from jboost.bandit import _decision, _log
+from jboost._struct import static
+from jboost._types import ArrayLike, PyTree, Scalar, Setting
+from jboost.bandit import _log
+from jboost.bandit._base import Bandit
 from jboost.bandit._baseline import Baseline
 from jboost.bandit._booster import BanditBooster
-from jboost.bandit._decision import NO_ARM, BanditInfo, Decision
+from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit._evaluation import Evaluation, evaluate
 from jboost.bandit._exploration import PaperScheme, check_exploration
 from jboost.bandit._losses import PlayedSquared
-from jboost.bandit._models import ContextualState, CostModel, Outcome, PaperModel
+from jboost.bandit._models import ContextualState, CostModel, PaperModel
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.losses import Linear
 from jboost.online import OnlineBooster
 from jboost.sets import Box, Simplex
-
-_empty_baseline = jax.jit(Baseline.empty, static_argnums=(0, 1))
 
 
 @stored_as("bandit.WarmStartInfo")
@@ -36,7 +37,7 @@ class WarmStartInfo(NamedTuple):
 
 
 @stored_as("bandit.ContextualBandit")
-class ContextualBandit(Struct):
+class ContextualBandit(Bandit):
     """Chooses among arms, and learns from the cost of the arm played alone.
 
     Algorithm 1 estimates every arm's cost, on the set [0, 1]^arms under the loss
@@ -67,11 +68,11 @@ class ContextualBandit(Struct):
     """
 
     num_arms: int = static()
-    exploration: Any = "inverse_gap"
-    cost_range: Any = (0.0, 1.0)
+    exploration: Setting = "inverse_gap"
+    cost_range: tuple[Scalar, Scalar] = (0.0, 1.0)
     learner: WeakLearner | None = None
     num_learners: int = static(default=256)
-    gamma: Any = 0.1
+    gamma: Scalar = 0.1
     baseline: bool = static(default=True)
 
     def __post_init__(self) -> None:
@@ -92,22 +93,23 @@ class ContextualBandit(Struct):
         """The simplex, whose corners are the arms."""
         return Simplex(self.num_arms)
 
-    def init(self, key: jax.Array, context: Any) -> ContextualState:
+    def init(self, key: jax.Array, context: ArrayLike) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
         model = self._model
         booster, baseline = model.booster.init(key, context), None
         if self.baseline and isinstance(model, CostModel):
-            baseline = _empty_baseline(self.num_arms, int(np.prod(booster.context_shape)))
+            baseline = Baseline.empty(self.num_arms, int(np.prod(booster.context_shape)))
         return ContextualState(booster, baseline, jnp.zeros(()), booster.context_shape)
 
-    def predict(self, state: ContextualState, context: Any) -> jax.Array:
+    def predict(self, state: ContextualState, context: ArrayLike) -> jax.Array:
         """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
-        if isinstance(self.exploration, PaperScheme):
+        estimates = self._estimates(state, _checks.context(state, context))
+        if estimates is None:
             raise TypeError("the paper's scheme estimates no costs: use act(...).probabilities")
-        return self._estimates(state, _checks.context(state, context))
+        return estimates
 
     def act(
-        self, state: ContextualState, key: jax.Array, context: Any, mask: Any = None
+        self, state: ContextualState, key: jax.Array, context: ArrayLike, mask: ArrayLike = None
     ) -> Decision:
         """Draws an arm. It changes nothing, so give each call a new key.
 
@@ -119,31 +121,14 @@ class ContextualBandit(Struct):
         allowed = None if mask is None else _log.read_mask("mask", mask, (self.num_arms,))
         return self._act(state, key, context, allowed)
 
-    def update(
-        self, state: ContextualState, context: Any, decision: Decision, cost: Any, weight: Any = 1.0
-    ) -> tuple[ContextualState, BanditInfo]:
-        """Learns the cost of a decision, which any earlier state may have made.
-
-        A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
-        read, the round is skipped and `info.skipped` says so.
-        """
-        context = _checks.context(state, context)
-        decision = _decision.check_decision(decision, (self.num_arms,), self.num_arms)
-        cost, weight = _checks.floats("cost", cost, ()), _checks.floats("weight", weight, ())
-        state, info = self._update(state, context, decision, cost, weight)
-        if _decision.any_skipped(info.skipped):
-            _decision.refuse_bad_decision(_decision.is_playable(decision))
-            self.raise_if_skipped(info.skipped, weight)
-        return state, info
-
     def warm_start(
         self,
         state: ContextualState,
-        contexts: Any,
-        arms: Any,
-        costs: Any,
-        probabilities: Any,
-        weights: Any = None,
+        contexts: ArrayLike,
+        arms: ArrayLike,
+        costs: ArrayLike,
+        probabilities: ArrayLike,
+        weights: ArrayLike = None,
     ) -> tuple[ContextualState, WarmStartInfo]:
         """Learns the rows of any policy's log, in order.
 
@@ -162,13 +147,13 @@ class ContextualBandit(Struct):
     def evaluate(
         self,
         state: ContextualState,
-        contexts: Any,
-        arms: Any,
-        costs: Any,
-        probabilities: Any,
+        contexts: ArrayLike,
+        arms: ArrayLike,
+        costs: ArrayLike,
+        probabilities: ArrayLike,
         *,
-        masks: Any = None,
-        confidence: Any = 0.95,
+        masks: ArrayLike = None,
+        confidence: Scalar = 0.95,
     ) -> Evaluation:
         """`jboost.bandit.evaluate` of this state's policy, on a log that it has not learnt."""
         rows = _checks.num_rows(arms=_checks.floats("arms", arms))
@@ -191,14 +176,14 @@ class ContextualBandit(Struct):
         return CostModel(OnlineBooster(costs, PlayedSquared(), learner, *size), self.exploration)
 
     @jax.jit
-    def _estimates(self, state: ContextualState, context: jax.Array) -> Any:
+    def _estimates(self, state: ContextualState, context: jax.Array) -> jax.Array | None:
         lowest, highest = self.cost_range
         estimates = self._model.estimates(state, context)
         return None if estimates is None else lowest + (highest - lowest) * estimates
 
     @jax.jit
     def _act(
-        self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: Any
+        self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: jax.Array | None
     ) -> Decision:
         allowed = jnp.ones(self.num_arms, bool) if allowed is None else allowed
         possible = jnp.any(allowed)
@@ -206,58 +191,42 @@ class ContextualBandit(Struct):
         arm = jnp.where(possible, decision.arm, NO_ARM)
         return Decision(arm, *(possible * field for field in decision[1:]))
 
-    @jax.jit
-    def _update(
-        self,
-        state: ContextualState,
-        context: jax.Array,
-        decision: Decision,
-        cost: jax.Array,
-        weight: jax.Array,
-    ) -> tuple[ContextualState, BanditInfo]:
+    @property
+    def _cost_requirement(self) -> str:
+        return "finite and in cost_range [{}, {}]".format(*self.cost_range)
+
+    def _is_cost(self, cost: jax.Array) -> jax.Array:
+        return (cost >= self.cost_range[0]) & (cost <= self.cost_range[1])
+
+    def _learn(self, state: ContextualState, played: Played) -> tuple[ContextualState, jax.Array]:
         lowest, highest = self.cost_range
-        valid = _decision.is_playable(decision) & (cost >= lowest) & (cost <= highest)
-        unit_cost = (jnp.where(valid, cost, lowest) - lowest) / (highest - lowest)
-        outcome = Outcome(context, decision, unit_cost, jnp.where(valid, weight, 0))
-        state, skipped = self._model.learn(state, outcome)
-        skipped |= ~valid
-        return state, BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
+        unit_cost = jnp.clip((played.cost - lowest) / (highest - lowest), 0, 1)
+        return self._model.learn(state, played._replace(cost=unit_cost))
 
     @jax.jit
     def _warm_start(
         self, state: ContextualState, contexts: jax.Array, log: _log.Log, weights: jax.Array
     ) -> tuple[ContextualState, WarmStartInfo]:
-        def learn(state: ContextualState, row: Any) -> tuple[ContextualState, WarmStartInfo]:
-            context, (arm, cost, probability, _), weight = row
+        def learn(state: ContextualState, row: Row) -> tuple[ContextualState, WarmStartInfo]:
+            context, (arm, cost, probability, _), weight = row[:3]
             action = (jnp.arange(self.num_arms) == arm).astype(float)
             # Only the played arm's probability is known, and 0 would mark the others as masked.
             decision = Decision(arm, jnp.full(self.num_arms, probability), action, 1 / probability)
-            learnt, info = self._update(state, context, decision, cost, weight)
+            learnt, info = self._update(state, Played(context, decision, cost, weight))
             return learnt, WarmStartInfo(self._estimates(state, context), info.skipped)
 
-        return jax.lax.scan(learn, state, (contexts, log, weights))
+        return _loop.scan_rows(learn, state, Row(contexts, log, weights))
 
     @jax.jit
-    def _policy(self, state: ContextualState, contexts: jax.Array, allowed: jax.Array) -> Any:
-        def one(row: tuple[jax.Array, jax.Array]) -> Any:
+    def _policy(self, state: ContextualState, contexts: jax.Array, allowed: jax.Array) -> PyTree:
+        def one(row: tuple[jax.Array, jax.Array]) -> PyTree:
             decision = self._act(state, jax.random.key(0), *row)  # the draw itself is not used
             return decision.probabilities, self._estimates(state, row[0])
 
         return jax.lax.map(one, (contexts, allowed))
 
-    def _played_cost(self, decision: Decision, costs: Any) -> jax.Array:
-        return _decision.played_cost(decision, costs)
 
-    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
-        if _decision.any_skipped(skipped):
-            _decision.refuse_bad_weight(weight)
-            lowest, highest = self.cost_range
-            _checks.refuse_unless(
-                ~skipped, "cost", f"finite and in cost_range [{lowest}, {highest}]"
-            )
-
-
-def _check_range(cost_range: Any) -> tuple[Any, Any]:
+def _check_range(cost_range: ArrayLike) -> tuple[Scalar, Scalar]:
     bounds = _checks.real("cost_range", cost_range, scalar=False)
     if jnp.shape(bounds) != (2,):
         raise ValueError(f"cost_range must be a pair (lowest, highest), got {cost_range!r}")

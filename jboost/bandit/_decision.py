@@ -1,12 +1,14 @@
 """What a bandit hands out when it acts, and takes back with the cost."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import Scalar
 
 NO_ARM = -1
 
@@ -21,7 +23,7 @@ class Decision(NamedTuple):
     """The probability that each arm had of being played, shape (arms,)."""
     action: jax.Array
     """The point to play. For an arm it is that arm's basis vector."""
-    importance: Any = 0.0
+    importance: Scalar = 0.0
     """Algorithm 2's factor on the cost: d/η if the round explored, and 0 otherwise."""
 
 
@@ -37,20 +39,29 @@ class BanditInfo(NamedTuple):
     """Whether a bad cost, decision or weight left the state as it was."""
 
 
+class Played(NamedTuple):
+    """A round as `update` is told of it."""
+
+    context: jax.Array
+    decision: Decision
+    cost: jax.Array
+    weight: jax.Array
+
+
 def draw(key: jax.Array, probabilities: jax.Array) -> jax.Array:
     """An arm drawn with these probabilities. One of probability 0 is never drawn."""
     logits = jnp.log(jax.lax.stop_gradient(probabilities))
     return jax.random.categorical(key, logits).astype(jnp.int32)
 
 
-def check_decision(decision: Any, action_shape: tuple[int, ...], num_arms: int) -> Decision:
+def check_decision(decision: object, shape: tuple[int, ...]) -> Decision:
     """Returns a decision with array fields, as it may have been stored as lists meanwhile."""
     if not isinstance(decision, Decision):
         raise TypeError(f"decision must be the Decision from act, got {type(decision).__name__}")
     return Decision(
         _checks.floats("decision.arm", decision.arm, ()),  # so that 1.5 is refused, not rounded
-        _checks.floats("decision.probabilities", decision.probabilities, (num_arms,)),
-        _checks.floats("decision.action", decision.action, action_shape),
+        _checks.floats("decision.probabilities", decision.probabilities, (math.prod(shape),)),
+        _checks.floats("decision.action", decision.action, shape),
         _checks.floats("decision.importance", decision.importance, ()),
     )
 
@@ -72,23 +83,3 @@ def is_playable(decision: Decision) -> jax.Array:
 
 def is_non_negative(value: jax.Array) -> jax.Array:
     return jnp.isfinite(value) & (value >= 0)
-
-
-def played_cost(decision: Decision, costs: Any) -> jax.Array:
-    """costs·action. What was not played may hold anything, even NaN."""
-    costs = _checks.floats("each row of costs", costs, decision.action.shape)
-    return jnp.sum(decision.action * jnp.where(decision.action == 0, 0, costs))
-
-
-def any_skipped(skipped: jax.Array) -> bool:
-    """Whether the flags can be read, and one is set."""
-    return not _checks.is_traced(skipped) and bool(jax.device_get(skipped).any())
-
-
-def refuse_bad_weight(weight: jax.Array) -> None:
-    _checks.refuse_unless(is_non_negative(weight), "weight", "finite and at least 0")
-
-
-def refuse_bad_decision(valid: jax.Array) -> None:
-    rule = "one from act, with probabilities in [0, 1] and an arm whose probability is above 0"
-    _checks.refuse_unless(valid, "decision", rule)

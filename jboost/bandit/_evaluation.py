@@ -1,12 +1,13 @@
 """Off-policy evaluation: what a policy would have cost, from another policy's log."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost._types import ArrayLike, Scalar
 from jboost._vectors import divide
 from jboost.bandit._log import Log, one_hot, read_log, read_rows
 
@@ -41,13 +42,13 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    policy: Any,
-    arms: Any,
-    costs: Any,
-    probabilities: Any,
+    policy: ArrayLike,
+    arms: ArrayLike,
+    costs: ArrayLike,
+    probabilities: ArrayLike,
     *,
-    estimates: Any = None,
-    confidence: Any = 0.95,
+    estimates: ArrayLike = None,
+    confidence: Scalar = 0.95,
 ) -> Evaluation:
     """Estimates the mean cost that a policy would have had on the contexts of a log.
 
@@ -104,7 +105,9 @@ def evaluate(
 
 
 @jax.jit
-def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> Evaluation:
+def _evaluate(
+    policy: jax.Array, log: Log, estimates: jax.Array | None, confidence: Scalar
+) -> Evaluation:
     valid, rows = log.valid, jnp.maximum(jnp.sum(log.valid, dtype=float), 1)
     played = one_hot(log.arms, policy.shape[1]) & valid[:, None]
     policy, costs = jnp.where(valid[:, None], policy, 0), jnp.where(valid, log.costs, 0)
@@ -142,7 +145,7 @@ def _evaluate(policy: jax.Array, log: Log, estimates: Any, confidence: Any) -> E
 
 def _margins(
     deviations: jax.Array, imagined: jax.Array, rows: jax.Array, quantile: jax.Array
-) -> tuple[Any, Any]:
+) -> tuple[jax.Array, jax.Array]:
     """How far the true mean may lie below and above that of some rows.
 
     Weighted costs are skewed, and a log that missed its share of the large ones understates the

@@ -1,7 +1,6 @@
 """How a contextual bandit turns what it has learnt into the probability of each arm."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import Struct
+from jboost._types import Scalar, Setting
 from jboost.bandit._booster import check_explore
 
 # XLA may compute an estimate twice and round it differently, so it need not equal its own minimum.
@@ -60,7 +60,7 @@ class InverseGap(Exploration):
         [0.875, 0.125]
     """
 
-    greed: Any = 30.0
+    greed: Scalar = 30.0
 
     def __post_init__(self) -> None:
         self._set(greed=_checks.positive("greed", self.greed))
@@ -91,7 +91,7 @@ class EpsilonGreedy(Exploration):
         [0.75, 0.25]
     """
 
-    epsilon: Any = 0.05
+    epsilon: Scalar = 0.05
 
     def __post_init__(self) -> None:
         epsilon = _checks.real("epsilon", self.epsilon, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
@@ -116,7 +116,7 @@ class PaperScheme(Struct):
         >>> bandit = jboost.ContextualBandit(3, exploration=jboost.bandit.PaperScheme(0.2))
     """
 
-    explore: Any = 0.1
+    explore: Setting = 0.1
 
     def __post_init__(self) -> None:
         self._set(explore=check_explore(self.explore))
@@ -125,7 +125,7 @@ class PaperScheme(Struct):
 _NAMED = {"inverse_gap": InverseGap, "epsilon_greedy": EpsilonGreedy, "paper": PaperScheme}
 
 
-def check_exploration(exploration: Any) -> Exploration | PaperScheme:
+def check_exploration(exploration: object) -> Exploration | PaperScheme:
     if isinstance(exploration, Exploration | PaperScheme):
         return exploration
     if not isinstance(exploration, str):

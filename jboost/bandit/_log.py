@@ -1,11 +1,12 @@
 """Reads and checks logged rows, masks and policies."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._types import ArrayLike
 
 
 class Log(NamedTuple):
@@ -17,7 +18,7 @@ class Log(NamedTuple):
     valid: jax.Array
 
 
-def read_log(arms: Any, costs: Any, probabilities: Any, num_arms: int) -> Log:
+def read_log(arms: ArrayLike, costs: ArrayLike, probabilities: ArrayLike, num_arms: int) -> Log:
     """Refuses bad rows, or under `jit` flags them. Probabilities may be given for every arm."""
     arms, costs = _checks.floats("arms", arms), _checks.floats("costs", costs)
     probabilities = _checks.floats("probabilities", probabilities)
@@ -35,14 +36,14 @@ def read_log(arms: Any, costs: Any, probabilities: Any, num_arms: int) -> Log:
     return Log(arms, costs, probabilities, is_arm & is_probability & is_cost)
 
 
-def read_rows(name: str, value: Any, rows: int, shape: tuple[int, ...]) -> jax.Array:
+def read_rows(name: str, value: ArrayLike, rows: int, shape: tuple[int, ...]) -> jax.Array:
     """An array with a row for each of the log's. An empty list counts as no rows."""
     array = _checks.floats(name, value)
     array = array.reshape(0, *shape) if array.shape == (0,) else array
     return _checks.floats(name, array, (rows, *shape))
 
 
-def read_mask(name: str, mask: Any, shape: tuple[int, ...]) -> jax.Array:
+def read_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
     """The allowed arms as booleans. Under `jit` a bad mask allows none."""
     if mask is None:
         return jnp.ones(shape, bool)

@@ -1,10 +1,9 @@
 """The losses that the bandits hand to Algorithm 1."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from jboost._types import Scalar, Target
 from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
 
@@ -16,31 +15,31 @@ class BoundedLinear(Linear):
     nothing would then pull the mix back to the set.
     """
 
-    bound: Any
+    bound: Scalar
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         return jnp.maximum(self.bound, super().gradient_bound(target, decision_set))
 
-    def _continued(self, target: Any, decision_set: ConvexSet) -> "BoundedLinear":
+    def continued_outside(self, target: Target, decision_set: ConvexSet) -> "BoundedLinear":
         return self  # a continuation would derive its own κ from the round's loss
 
 
 class PlayedSquared(Loss):
     """(x[arm] − cost)² on [0, 1]^arms. The target is (true at the arm played, cost in [0, 1])."""
 
-    def __call__(self, action: jax.Array, target: Any) -> jax.Array:
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         return jnp.sum(_errors(action, target) ** 2)
 
-    def gradient_bound(self, target: Any, decision_set: ConvexSet) -> jax.Array:
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         return jnp.asarray(2, float)
 
-    def _penalty(self, target: Any, decision_set: ConvexSet) -> None:
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> None:
         return None  # clipping an estimate to [0, 1] only brings it nearer to the cost
 
-    def _prox_gradient(self, x: jax.Array, target: Any, delta: jax.Array) -> jax.Array:
+    def envelope_gradient(self, x: jax.Array, target: Target, delta: jax.Array) -> jax.Array:
         return _errors(x, target) * (2 / (1 + 2 * delta))
 
 
-def _errors(estimates: jax.Array, target: Any) -> jax.Array:
+def _errors(estimates: jax.Array, target: Target) -> jax.Array:
     played, cost = target
     return jnp.where(played, estimates - cost, 0)

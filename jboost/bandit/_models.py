@@ -1,6 +1,6 @@
 """The two ways in which a contextual bandit can learn. Both see costs in [0, 1]."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost.bandit import _decision
 from jboost.bandit._baseline import Baseline
-from jboost.bandit._booster import BanditBooster
-from jboost.bandit._decision import Decision
+from jboost.bandit._booster import BanditBooster, act_among, pass_loss
+from jboost.bandit._decision import Decision, Played
 from jboost.bandit._exploration import Exploration
 from jboost.online import OnlineBooster, OnlineState
 
@@ -26,18 +26,10 @@ class ContextualState(Struct):
     rounds: jax.Array
     context_shape: tuple[int, ...] = static()
 
-    def _after(self, booster: OnlineState, weight: jax.Array) -> Self:
-        rounds = jnp.minimum(self.rounds + (weight > 0), _MAX_ROUNDS)
-        return self.replace(booster=booster, rounds=rounds)
 
-
-class Outcome(NamedTuple):
-    """A round whose parts are known to be valid, unless its weight is 0."""
-
-    context: jax.Array
-    decision: Decision
-    cost: jax.Array
-    weight: jax.Array
+def _after(state: ContextualState, booster: OnlineState, weight: jax.Array) -> ContextualState:
+    rounds = jnp.minimum(state.rounds + (weight > 0), _MAX_ROUNDS)
+    return state.replace(booster=booster, rounds=rounds)
 
 
 class CostModel(NamedTuple):
@@ -59,22 +51,22 @@ class CostModel(NamedTuple):
         arm = _decision.draw(key, chances)
         return Decision(arm, chances, jax.nn.one_hot(arm, len(allowed), dtype=float), jnp.zeros(()))
 
-    def learn(self, state: ContextualState, outcome: Outcome) -> tuple[ContextualState, jax.Array]:
-        context, decision, cost, weight = outcome
-        played = _decision.played_arm(decision)
-        booster, info = self.booster._update(state.booster, context, (played, cost), weight)
+    def learn(self, state: ContextualState, played: Played) -> tuple[ContextualState, jax.Array]:
+        context, decision, cost, weight = played
+        is_arm = _decision.played_arm(decision)
+        booster, info = self.booster.update(state.booster, context, (is_arm, cost), weight)
         weight = jnp.where(info.skipped, 0, weight)
         if state.baseline is not None:
             baseline = state.baseline.observe(
-                context, info.action, jnp.argmax(played), cost, weight
+                context, info.action, jnp.argmax(is_arm), cost, weight
             )
             state = state.replace(baseline=baseline)
-        return state._after(booster, weight), info.skipped
+        return _after(state, booster, weight), info.skipped
 
     def _estimates_and_doubts(
         self, state: ContextualState, context: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        boosted = self.booster._predict(state.booster, context)
+        boosted = self.booster.predict(state.booster, context)
         if state.baseline is None:
             return boosted, jnp.zeros_like(boosted)
         return state.baseline.blend(context, boosted)
@@ -95,13 +87,13 @@ class PaperModel(NamedTuple):
     def act(
         self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: jax.Array
     ) -> Decision:
-        return self.bandit._act(state.booster, key, context, allowed)
+        return act_among(self.bandit, state.booster, key, context, allowed)
 
-    def learn(self, state: ContextualState, outcome: Outcome) -> tuple[ContextualState, jax.Array]:
-        context, decision, cost, weight = outcome
+    def learn(self, state: ContextualState, played: Played) -> tuple[ContextualState, jax.Array]:
+        _, decision, cost, weight = played
         estimate, allowed = self.bandit.estimate_loss(decision, cost), decision.probabilities > 0
         # Left at 0, an arm would look cheap for being masked. It gets the others' mean instead.
         mean = jnp.sum(estimate) / jnp.maximum(jnp.sum(allowed, dtype=float), 1)
         estimate = jnp.where(allowed, estimate, mean)
-        booster, skipped = self.bandit._learn(state.booster, context, estimate, weight)
-        return state._after(booster, jnp.where(skipped, 0, weight)), skipped
+        booster, skipped = pass_loss(self.bandit, state.booster, played, estimate)
+        return _after(state, booster, jnp.where(skipped, 0, weight)), skipped
