@@ -54,5 +54,5 @@ def pieces(rows):
 
 def snapshot(model):
     """All that a model holds, in a form that can be compared."""
-    leaves = jax.tree.leaves(model._to_checkpoint())
+    leaves = jax.tree.leaves(model.__to_checkpoint__())
     return [pickle.dumps(np.asarray(leaf).tolist()) for leaf in leaves]

@@ -108,7 +108,7 @@ def test_a_category_first_seen_midstream_is_learnt(library):
 def test_wrong_columns_are_refused_and_nothing_is_lost(library):
     frame, sales = shop(library)
     model = new().fit(frame, sales)
-    model = OnlineRegressor._from_checkpoint(model._to_checkpoint())
+    model = OnlineRegressor.__from_checkpoint__(model.__to_checkpoint__())
     before = snapshot(model)
     with pytest.raises(ValueError, match="same order"):
         model.predict(frame[["price", "open", "town"]])

@@ -127,7 +127,7 @@ def test_bad_labels_are_refused_and_nothing_is_lost(labels, message):
 
 def test_a_checkpoint_goes_on_bit_for_bit():
     model = new().fit(X[:700], Y[:700].astype(object))
-    restored = OnlineClassifier._from_checkpoint(model._to_checkpoint())
+    restored = OnlineClassifier.__from_checkpoint__(model.__to_checkpoint__())
     assert restored.get_params() == model.get_params()
     np.testing.assert_array_equal(
         restored.predict_proba_then_learn(X[700:], Y[700:]),

@@ -291,7 +291,7 @@ def test_a_bad_setting_is_named(setting):
         copy.copy,
         copy.deepcopy,
         lambda model: pickle.loads(pickle.dumps(model)),
-        lambda model: OnlineRegressor._from_checkpoint(model._to_checkpoint()),
+        lambda model: OnlineRegressor.__from_checkpoint__(model.__to_checkpoint__()),
     ],
 )
 def test_a_copy_and_its_original_each_go_on_bit_for_bit(model, clean, duplicate):

@@ -122,7 +122,7 @@ def test_copies_and_checkpoints_go_on_bit_for_bit(kind, targets):
     twins = [
         copy.copy(model),
         pickle.loads(pickle.dumps(model)),
-        kind._from_checkpoint(model._to_checkpoint()),
+        kind.__from_checkpoint__(model.__to_checkpoint__()),
     ]
     expected = play(model, DICTS[100:150], targets[100:150])
     for twin in twins:

@@ -66,9 +66,9 @@ class Driver(Record):
         booster, state = jax.tree.map(np.array, self.parts())
         return {"booster": booster, "state": state}
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        state = jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)), fields["state"])
-        vars(self).update(vars(Driver.of(fields["booster"], state)))
+    @classmethod
+    def restore(cls, booster: OnlineBooster, state: OnlineState) -> "Driver":
+        return cls.of(booster, jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)), state))
 
 
 @contextlib.contextmanager

@@ -1,68 +1,60 @@
 """Turns estimators into the plain data that a checkpoint holds, and back."""
 
-import copy
 import dataclasses
 import inspect
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
 
 import numpy as np
+
+from jboost._stored import CLASSES, stored_as, stored_name
+from jboost._types import Node
+
+Reserve = Callable[[int], None]  # raises if a file may not take this many more bytes
+_PREFIX = "estimators."
 
 
 @dataclass_transform()
 class Record:
-    """A mutable dataclass on the host. Its name and fields are part of the checkpoint format."""
+    """A mutable dataclass on the host. If it is renamed, pass the old name as `stored=`."""
 
-    _classes: ClassVar[dict[str, type["Record"]]] = {}
-
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, stored: str | None = None) -> None:
         dataclasses.dataclass(eq=False, repr=False)(cls)
-        Record._classes[cls.__name__] = cls
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        # An array that was loaded may be read-only.
-        vars(self).update(
-            {name: np.array(v) if isinstance(v, np.ndarray) else v for name, v in fields.items()}
-        )
+        stored_as(_PREFIX + (stored or cls.__name__))(cls)
 
 
 class Checkpointable:
     """Saves the constructor's arguments, and the learnt attributes, whose names end in `_`."""
 
-    def _to_checkpoint(self) -> dict[str, Any]:
-        return {
-            "settings": {
-                name: _pack(getattr(self, name))
-                for name in inspect.signature(type(self)).parameters
-            },
-            "learnt": {name: _pack(value) for name, value in self._learnt().items()},
-        }
+    def __to_checkpoint__(self) -> Node:
+        names = inspect.signature(type(self)).parameters
+        settings = {name: getattr(self, name) for name in names}
+        return {"settings": _pack_fields(settings), "learnt": _pack_fields(self._learnt())}
 
     @classmethod
-    def _from_checkpoint(cls, data: dict[str, Any]) -> Self:
-        self = cls(**{name: _unpack(value) for name, value in data["settings"].items()})
-        vars(self).update({name: _unpack(value) for name, value in data["learnt"].items()})
+    def __from_checkpoint__(cls, data: Node, reserve: Reserve = lambda size: None) -> Self:
+        self = cls(**_unpack_fields(data["settings"], reserve))
+        vars(self).update(_unpack_fields(data["learnt"], reserve))
         return self
+
+    _to_checkpoint, _from_checkpoint = __to_checkpoint__, __from_checkpoint__
 
     def _learnt(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
-    def __copy__(self) -> Self:
-        """Learning works in place, so even a shallow copy needs a model of its own."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self) | copy.deepcopy(self._learnt()))
-        return twin
+    # Learning works in place, so even a shallow copy needs a model of its own.
+    def __getstate__(self) -> Node:
+        return _pack_fields(vars(self))
+
+    def __setstate__(self, data: Node) -> None:
+        vars(self).update(_unpack_fields(data, lambda size: None))
 
 
-def _pack(value: Any) -> Any:
+def _pack(value: Any) -> Node:
     """Every dict in the result has one key, which says what it stands for."""
-    if isinstance(value, Record):
-        return {type(value).__name__: _pack_fields(value.__getstate__())}
     if type(value) in (list, tuple):
         return type(value)(map(_pack, value))
-    if isinstance(value, dict):
+    if type(value) is dict:
         return {"dict": [_pack(item) for item in value.items()]}
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "OU":
@@ -72,31 +64,37 @@ def _pack(value: Any) -> Any:
         return value.item()
     if isinstance(value, np.random.RandomState):
         return {"RandomState": _pack(value.get_state())}
-    if isinstance(value, range):
-        return list(value)
-    return value
+    if dataclasses.is_dataclass(value) and _PREFIX in (name := stored_name(type(value)) or ""):
+        return {name.removeprefix(_PREFIX): _pack_fields(value.__getstate__())}
+    return list(value) if isinstance(value, range) else value
 
 
-def _pack_fields(fields: dict[str, Any]) -> dict[str, Any]:
+def _pack_fields(fields: Node) -> dict[str, Node]:
     return {name: _pack(value) for name, value in fields.items()}
 
 
-def _unpack(data: Any) -> Any:
+def _unpack(data: Node, reserve: Reserve) -> Any:
     if type(data) in (list, tuple):
-        return type(data)(map(_unpack, data))
-    if not isinstance(data, dict):
-        return data
+        return type(data)(_unpack(item, reserve) for item in data)
+    if type(data) is not dict:
+        return np.array(data) if isinstance(data, np.ndarray) else data  # it may be read-only
     ((kind, content),) = data.items()
     if kind == "dict":
-        return dict(_unpack(content))
+        return dict(_unpack(content, reserve))
     if kind in ("objects", "strings"):
-        return np.array(content, object if kind == "objects" else str)
+        cells = np.array(content, object)
+        if kind == "strings":  # each takes the room of the longest
+            reserve(4 * cells.size * max(map(str.__len__, cells.flat), default=0))
+        return cells.astype(str if kind == "strings" else object)
     if kind == "RandomState":
         generator = np.random.RandomState()
         generator.set_state(content)
         return generator
-    if kind not in Record._classes:
+    if _PREFIX + kind not in CLASSES:
         raise ValueError(f"the checkpoint holds a {kind!r}, which this release does not know")
-    record = object.__new__(Record._classes[kind])
-    record.__setstate__({name: _unpack(value) for name, value in content.items()})
-    return record
+    cls: Any = CLASSES[_PREFIX + kind]
+    return getattr(cls, "restore", cls)(**_unpack_fields(content, reserve))
+
+
+def _unpack_fields(fields: Node, reserve: Reserve) -> dict[str, Any]:
+    return {name: _unpack(value, reserve) for name, value in fields.items()}

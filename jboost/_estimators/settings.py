@@ -1,17 +1,18 @@
 """The arguments that the estimators have in common."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jboost import _checks
 from jboost._estimators.driver import Driver
 from jboost._estimators.records import Record
+from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.losses import Loss
 from jboost.online import OnlineBooster
 from jboost.sets import ConvexSet
+
+Seed = int | np.random.RandomState | None
 
 # A round costs more with each class, and more learners hardly change the labels.
 CLASSIFIER_LEARNERS = 250
@@ -36,21 +37,21 @@ class Recipe(Record):
         return Driver.of(booster, booster.init(jax.random.key(self.seed), np.zeros(self.width)))
 
 
-def check_seed(name: str, seed: Any) -> int:
+def check_seed(name: str, seed: Seed) -> int:
     """Returns an integer seed. `None` is 0, so that a run with nothing set can be repeated."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**31 - 1))
     return 0 if seed is None else _checks.integer(name, seed, 0, 2**32 - 1)
 
 
-def check_weights(name: str, weights: Any) -> np.ndarray:
+def check_weights(name: str, weights: ArrayLike) -> np.ndarray:
     weights = _checks.numeric(name, weights).astype(np.float64)
     valid = (weights >= 0) & (weights <= _HEAVIEST)
     _checks.refuse_unless(valid, name, f"finite, from 0 to {_HEAVIEST:g}")
     return weights
 
 
-def check_quantile(quantile: Any) -> np.ndarray:
+def check_quantile(quantile: ArrayLike) -> np.ndarray:
     """Returns one level or several, each strictly between 0 and 1."""
     levels = np.asarray(
         _checks.real("quantile", quantile, "in (0, 1)", lambda q: (q > 0) & (q < 1), scalar=False)

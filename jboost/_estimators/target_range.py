@@ -1,10 +1,9 @@
 """Learns where one output's targets lie, from past rows only."""
 
 import dataclasses
-from typing import Any
 
-from jboost._estimators.origins import SAMPLE_SIZE, middle_and_spread
 from jboost._estimators.records import Record
+from jboost._features.origins import SAMPLE_SIZE, middle_and_spread
 
 _EARLY_FENCE = 100  # spreads from the median, while there are too few targets to have a range
 _FENCE = 10  # widths beyond the range: a target further out is an outlier ...
@@ -24,7 +23,7 @@ class Scale(Record):
     upper: float = 0.0
     restarts: int = 0  # what was learnt before the last one is in other coordinates
 
-    def replace(self, **changes: Any) -> "Scale":
+    def replace(self, **changes: float) -> "Scale":
         return Scale(**vars(self) | changes)
 
 

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from jboost._types import ArrayLike
+
 NUMBER, CATEGORY, TIME = "numbers", "categories", "times"
 WIDTHS = {NUMBER: 1, CATEGORY: 4, TIME: 4}
 
@@ -24,7 +26,7 @@ _KINDS: dict[str, tuple[type, ...]] = {
 }
 
 
-def kind_of(value: Any, name: Any) -> str | None:
+def kind_of(value: object, name: object) -> str | None:
     """Which kind of value this is, or `None` if it is missing."""
     if _is_null(value):
         return None
@@ -39,7 +41,7 @@ def kind_of(value: Any, name: Any) -> str | None:
     )
 
 
-def is_foreign(value: Any) -> bool:
+def is_foreign(value: object) -> bool:
     """Whether `kind_of` would refuse the value."""
     return not (_is_null(value) or isinstance(value, tuple(_KINDS.values())))
 
@@ -60,18 +62,18 @@ def encode(value: Any, kind: str) -> tuple[float, ...]:
         return (np.inf if value > 0 else -np.inf,)
 
 
-def calendar(seconds: Any, local_seconds: Any) -> tuple[Any, ...]:
+def calendar(seconds: ArrayLike, local_seconds: ArrayLike) -> tuple[ArrayLike, ...]:
     """Seconds since 1970, and by the local clock the hour, the weekday and the day of the year."""
     days = local_seconds // _DAY
     return seconds, local_seconds % _DAY / 3600, (days + 3) % 7, days % 365.2425
 
 
 # pandas' own types are told by name, so that it need not be installed.
-def _is_null(value: Any) -> bool:
+def _is_null(value: object) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 
-def _is_period(value: Any) -> bool:
+def _is_period(value: object) -> bool:
     return type(value).__name__ == "Period"
 
 
@@ -85,7 +87,7 @@ def _seconds(value: Any) -> tuple[float, float]:
     return local - (value.utcoffset() or datetime.timedelta()).total_seconds(), local
 
 
-def _category_name(value: Any) -> str:
+def _category_name(value: object) -> str:
     # A reader may give the same code as "7" in one piece of a file, and as 7 or 7.0 in another.
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)

@@ -92,7 +92,7 @@ class Decoder:
 
     def _estimator(self, cls: Part, data: Node, path: Path) -> object:
         data = self.decode(data, path)
-        return None if self._missing else cls._from_checkpoint(data)
+        return None if self._missing else cls.__from_checkpoint__(data, lambda size: None)
 
     def _array(self, array: np.ndarray, kind: str, impl: str | None, in_state: bool) -> PyTree:
         if kind == "key":

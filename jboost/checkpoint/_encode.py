@@ -42,8 +42,8 @@ class Encoder:
         cls = type(value)
         is_ours = _classes.package_of(cls) == "jboost"
         name = cls.__name__
-        if hasattr(cls, "_to_checkpoint"):
-            data = self.encode(value._to_checkpoint(), path)
+        if hasattr(cls, "__to_checkpoint__"):
+            data = self.encode(value.__to_checkpoint__(), path)
             if is_ours:
                 return {"estimator": f"{cls.__module__.split('.')[1]}.{name}", "data": data}
             return {"own_estimator": name, "data": data}

@@ -85,7 +85,7 @@ def _rebuild(content: Node, decoder: Decoder) -> object:
     state = decoder.decode(content["state"])
     decoder.refuse_missing()
     decoder.refuse_unused()
-    if hasattr(model, "_to_checkpoint"):
+    if hasattr(model, "__to_checkpoint__"):
         return model
     if not isinstance(model, Struct):
         raise CheckpointError("it is malformed: it holds no model")
@@ -116,7 +116,7 @@ def _typed_like(leaf: ArrayLike, fresh: jax.ShapeDtypeStruct) -> ArrayLike:
 
 
 def _check_model(model: Algorithm, state: State) -> None:
-    if hasattr(type(model), "_to_checkpoint"):
+    if hasattr(type(model), "__to_checkpoint__"):
         if state is not None:
             raise TypeError("state must be left out: an estimator holds its own")
     elif not isinstance(model, Struct) or not hasattr(model, "decision_set"):

@@ -22,7 +22,7 @@ from jboost.river._slots import Slots, read
 _LEAST_SLOTS = 64
 
 
-class _Estimator(Checkpointable):
+class _RiverEstimator(Checkpointable):
     """The model is built at the first row, which shows how many features to make room for."""
 
     def __init__(
@@ -45,14 +45,14 @@ class _Estimator(Checkpointable):
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"num_learners": 4}
 
-    def _predict(self, x: Mapping[Hashable, Any]) -> Any:
+    def _predict(self, x: Mapping[Hashable, object]) -> Any:
         features = read(x)
         if self._model_ is None:
             return None
         return self._model_.predict_one(self._slots_.context(features))
 
     def _learn(
-        self, x: Mapping[Hashable, Any], w: float, start: Callable[[Recipe], Any], target: Any
+        self, x: Mapping[Hashable, object], w: float, start: Callable[[Recipe], Any], target: Any
     ) -> None:
         features = read(x)
         if type(w) is not float or w != 1:
@@ -85,7 +85,7 @@ class _Estimator(Checkpointable):
         return _LEAST_SLOTS * max(math.ceil(2 * features / _LEAST_SLOTS), 1)
 
 
-class OnlineRegressor(_Estimator, base.Regressor):
+class OnlineRegressor(_RiverEstimator, base.Regressor):
     """Predicts the mean or a quantile from dicts of numbers, strings and times.
 
     A prediction lies between the least and the greatest past target; before any it is 0.
@@ -125,12 +125,12 @@ class OnlineRegressor(_Estimator, base.Regressor):
         self.quantile = quantile
         self.clip_outliers = clip_outliers
 
-    def learn_one(self, x: Mapping[Hashable, Any], y: float, w: float = 1.0) -> None:
+    def learn_one(self, x: Mapping[Hashable, object], y: float, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
         finite = type(y) is float and math.isfinite(y)
         self._learn(x, w, self._start, y if finite else _checks.real("y", y))
 
-    def predict_one(self, x: Mapping[Hashable, Any]) -> float:
+    def predict_one(self, x: Mapping[Hashable, object]) -> float:
         """Predicts one row. It changes nothing."""
         return self._predict(x) or 0.0
 
@@ -138,7 +138,7 @@ class OnlineRegressor(_Estimator, base.Regressor):
         return Regression.start(recipe, self.quantile, self.clip_outliers)
 
 
-class OnlineClassifier(_Estimator, base.Classifier):
+class OnlineClassifier(_RiverEstimator, base.Classifier):
     """Predicts one of the classes seen so far from dicts of numbers, strings and times.
 
     Args:
@@ -175,13 +175,13 @@ class OnlineClassifier(_Estimator, base.Classifier):
     def _multiclass(self) -> bool:
         return True
 
-    def learn_one(self, x: Mapping[Hashable, Any], y: Hashable, w: float = 1.0) -> None:
+    def learn_one(self, x: Mapping[Hashable, object], y: Hashable, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
         if not isinstance(y, Hashable) or not (is_foreign(y) or kind_of(y, "y")):
             raise ValueError(f"y must be a hashable label, not NaN or missing, got {y!r}")
         self._learn(x, w, self._start, y)
 
-    def predict_proba_one(self, x: Mapping[Hashable, Any], **kwargs: Any) -> dict[Any, float]:
+    def predict_proba_one(self, x: Mapping[Hashable, object], **kwargs: object) -> dict[Any, float]:
         """The probability of each class seen so far. It changes nothing."""
         probabilities = self._predict(x)
         if probabilities is None:

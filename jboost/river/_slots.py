@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 
 from jboost._estimators import values
-from jboost._estimators.origins import Origin
 from jboost._estimators.records import Record
+from jboost._features.origins import Origin
 
-Features = dict[tuple[Hashable, str, int], float]  # by key, kind of value, and part of the value
+Name = tuple[Hashable, str, int]  # a key, the kind of its value, and a part of the value
+Features = dict[Name, float]
 
 _PATIENCE = 1000  # rows for which an absent key keeps its slot from a new one
 
 
-def read(x: Mapping[Hashable, Any]) -> Features:
+def read(x: Mapping[Hashable, object]) -> Features:
     """The features of the values in `x` that are not missing."""
     if not hasattr(x, "items"):
         raise TypeError(f"x must be a dict of features, got {type(x).__name__}")
@@ -41,7 +41,7 @@ class Slots(Record):
     """Gives each feature a place while it keeps coming. An empty place is a missing value."""
 
     size: int
-    taken: dict[Any, Slot]
+    taken: dict[Name, Slot]
     rows: int = 0
     overflowed: bool = False
 
@@ -67,7 +67,7 @@ class Slots(Record):
             self._place(sorted(new, key=repr), features)  # a dict's order must not matter
         return context
 
-    def _place(self, names: list[Any], features: Features) -> None:
+    def _place(self, names: list[Name], features: Features) -> None:
         stale = [name for name, slot in self.taken.items() if self.rows - slot.last_row > _PATIENCE]
         for name in names:
             if len(self.taken) < self.size:

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -14,6 +13,7 @@ from jboost import _checks
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_weights
 from jboost._estimators.values import is_foreign, kind_of
+from jboost._types import ArrayLike
 from jboost.sklearn import _frames
 
 
@@ -38,13 +38,13 @@ class Estimator(Checkpointable, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _read_features(self, X: Any) -> np.ndarray:
+    def _read_features(self, X: ArrayLike) -> np.ndarray:
         """The float64 features of rows to predict. NaN is missing."""
         check_is_fitted(self)
         return self._encode(X)[0]
 
     def _read_rows(
-        self, X: Any, y: Any, sample_weight: Any, *, allow_empty: bool = False
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike, *, allow_empty: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The features, targets and weights of rows to learn. The first call fixes the columns."""
         features, layout = self._encode(X)
@@ -63,14 +63,14 @@ class Estimator(Checkpointable, BaseEstimator):
         self._layout_ = layout
         return features, targets, weights
 
-    def _encode(self, X: Any) -> tuple[np.ndarray, _frames.Layout]:
+    def _encode(self, X: ArrayLike) -> tuple[np.ndarray, _frames.Layout]:
         layout = getattr(self, "_layout_", None)
         table = _frames.as_table(X, self)
         validate_data(self, table, reset=layout is None, skip_check_array=True)
         return _frames.encode(table, layout)
 
 
-def read_targets(y: Any) -> np.ndarray:
+def read_targets(y: ArrayLike) -> np.ndarray:
     """Finite float64 targets, of shape (rows,) or (rows, outputs)."""
     targets = check_array(
         y,
@@ -85,7 +85,7 @@ def read_targets(y: Any) -> np.ndarray:
     return targets
 
 
-def read_labels(name: str, y: Any) -> np.ndarray:
+def read_labels(name: str, y: ArrayLike) -> np.ndarray:
     """Class labels of shape (rows,), none of them missing."""
     if nw.dependencies.is_into_series(y):
         y = nw.from_native(y, series_only=True).to_numpy()
@@ -112,7 +112,7 @@ def read_labels(name: str, y: Any) -> np.ndarray:
     return labels
 
 
-def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
+def read_weights(sample_weight: ArrayLike, rows: int) -> np.ndarray:
     """One float64 weight a row, finite and at least 0."""
     weights = check_weights("sample_weight", 1.0 if sample_weight is None else sample_weight)
     if weights.shape not in ((), (rows,)):

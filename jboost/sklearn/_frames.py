@@ -9,6 +9,7 @@ from sklearn.utils import check_array
 from jboost._estimators import values
 from jboost._estimators.records import Record
 from jboost._estimators.values import CATEGORY, NUMBER, TIME, WIDTHS
+from jboost._types import ArrayLike
 
 
 class Layout(Record):
@@ -18,7 +19,7 @@ class Layout(Record):
     widths: list[int]
 
 
-def as_table(X: Any, estimator: Any) -> Any:
+def as_table(X: ArrayLike, estimator: Any) -> Any:
     """Returns a data frame as it is, and anything else as a checked two-dimensional array."""
     if nw.dependencies.is_into_dataframe(X):
         if not X.shape[1]:
@@ -40,7 +41,7 @@ def as_table(X: Any, estimator: Any) -> Any:
     )
 
 
-def encode(table: Any, layout: Layout | None) -> tuple[np.ndarray, Layout]:
+def encode(table: ArrayLike, layout: Layout | None) -> tuple[np.ndarray, Layout]:
     """The features of `as_table`'s result, and the layout with what this table adds to it."""
     count = table.shape[1]
     if isinstance(table, np.ndarray):
@@ -66,7 +67,7 @@ def encode(table: Any, layout: Layout | None) -> tuple[np.ndarray, Layout]:
     return np.hstack(blocks), Layout(kinds, [block.shape[1] for block in blocks])
 
 
-def _encode_column(column: Any, name: Any, expected: str | None) -> tuple[str, np.ndarray]:
+def _encode_column(column: ArrayLike, name: object, expected: str | None) -> tuple[str, np.ndarray]:
     if isinstance(column, np.ndarray):
         if column.dtype.kind in "biuf" and expected != CATEGORY:
             return NUMBER, column.astype(np.float64)[:, None]
@@ -85,7 +86,7 @@ def _encode_column(column: Any, name: Any, expected: str | None) -> tuple[str, n
     return _encode_objects(column.to_list(), name, False)
 
 
-def _encode_objects(cells: list[Any], name: Any, categorical: bool) -> tuple[str, np.ndarray]:
+def _encode_objects(cells: list[Any], name: object, categorical: bool) -> tuple[str, np.ndarray]:
     if categorical:  # a declared category may be anything, such as an interval from `pandas.cut`
         cells = [str(cell) if values.is_foreign(cell) else cell for cell in cells]
     kinds = [values.kind_of(cell, name) for cell in cells]
@@ -96,7 +97,7 @@ def _encode_objects(cells: list[Any], name: Any, categorical: bool) -> tuple[str
     return kind, np.array(rows, np.float64).reshape(len(cells), WIDTHS[kind])
 
 
-def _seconds(times: Any) -> np.ndarray:
+def _seconds(times: ArrayLike) -> np.ndarray:
     return (times.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jboost._estimators import origins
 from jboost._estimators.driver import uninterrupted
-from jboost._estimators.settings import Recipe, check_seed
+from jboost._estimators.settings import Recipe, Seed, check_seed
+from jboost._features import origins
+from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.sklearn._base import Estimator
 
@@ -21,7 +22,7 @@ class OnlineEstimator(Estimator):
     num_learners: int
     gamma: float
     shuffle: bool | str
-    random_state: Any
+    random_state: Seed
     n_samples_seen_: int
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -33,7 +34,7 @@ class OnlineEstimator(Estimator):
         seed = check_seed("random_state", self.random_state)
         return Recipe(self.learner, self.num_learners, self.gamma, seed, width)
 
-    def _contexts(self, X: Any) -> np.ndarray:
+    def _contexts(self, X: ArrayLike) -> np.ndarray:
         features = self._read_features(X)
         return origins.measure(self._origins_, features)
 

@@ -7,7 +7,8 @@ from sklearn.base import ClassifierMixin
 
 from jboost._estimators.classification import Classification
 from jboost._estimators.driver import uninterrupted
-from jboost._estimators.settings import CLASSIFIER_LEARNERS
+from jboost._estimators.settings import CLASSIFIER_LEARNERS, Seed
+from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._base import read_labels
@@ -55,7 +56,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         num_learners: int = CLASSIFIER_LEARNERS,
         gamma: float = OnlineBooster.gamma,
         shuffle: bool | str = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.learner = learner
         self.num_learners = num_learners
@@ -67,20 +68,22 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
     def classes_(self) -> np.ndarray:
         return np.sort(self._labels_)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Forgets everything, declares the classes in `y`, then learns each row once."""
         with self._afresh():
             rows = self._read(X, y, y, sample_weight, allow_empty=False)
             self._stream(self._learn, *self._for_fit(*rows))
         return self
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, classes: ArrayLike = None, sample_weight: ArrayLike = None
+    ) -> Self:
         """Learns more rows, in order. `classes` declares classes that may come later."""
         self._predict_then_learn(X, y, classes, sample_weight)
         return self
 
     def predict_then_learn(
-        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
+        self, X: ArrayLike, y: ArrayLike, classes: ArrayLike = None, sample_weight: ArrayLike = None
     ) -> np.ndarray:
         """Learns more rows, and returns the label it predicted for each just before it learnt it.
 
@@ -94,17 +97,17 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         return np.where(blank, labels, chosen) if blank.any() else chosen
 
     def predict_proba_then_learn(
-        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
+        self, X: ArrayLike, y: ArrayLike, classes: ArrayLike = None, sample_weight: ArrayLike = None
     ) -> np.ndarray:
         """`predict_then_learn` for probabilities. A class neither declared nor seen yet has 0."""
         return self._predict_then_learn(X, y, classes, sample_weight)[0]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The likeliest label of each row. It changes nothing."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Probabilities of shape (rows, classes). Each is above 0, and each row sums to 1."""
         contexts = self._contexts(X)
         return self._model_.predict(contexts)[:, np.argsort(self._labels_)]
@@ -119,7 +122,12 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         return np.concatenate(padded)[:, np.argsort(self._labels_)], labels
 
     def _read(
-        self, X: Any, y: Any, classes: Any, sample_weight: Any, allow_empty: bool = True
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        classes: ArrayLike,
+        sample_weight: ArrayLike,
+        allow_empty: bool = True,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         features, labels, weights = self._read_rows(X, y, sample_weight, allow_empty=allow_empty)
         if classes is y:

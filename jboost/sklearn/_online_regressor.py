@@ -1,14 +1,15 @@
 """Online regression as a scikit-learn estimator."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from jboost._estimators.regression import Regression
-from jboost._estimators.settings import check_quantile
+from jboost._estimators.settings import Seed, check_quantile
+from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._online import OnlineEstimator
@@ -57,7 +58,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         gamma: float = OnlineBooster.gamma,
         clip_outliers: bool = True,
         shuffle: bool | str = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.quantile = quantile
         self.learner = learner
@@ -72,19 +73,21 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Forgets everything, then learns each row once."""
         with self._afresh():
             rows = self._read(X, y, sample_weight, allow_empty=False)
             self._stream(self._learn, *self._for_fit(*rows))
         return self
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Learns more rows, in order."""
         self.predict_then_learn(X, y, sample_weight)
         return self
 
-    def predict_then_learn(self, X: Any, y: Any, sample_weight: Any = None) -> np.ndarray:
+    def predict_then_learn(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
+    ) -> np.ndarray:
         """Learns more rows, and returns what it predicted for each just before it learnt it."""
         features, targets, weights = self._prepare(self._read, X, y, sample_weight)
         if not len(targets):
@@ -92,14 +95,14 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         pieces = self._stream(self._learn, features, targets, weights)
         return self._shaped(np.concatenate(pieces), targets.shape[1:])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Predicts each row. It changes nothing."""
         contexts = self._contexts(X)
         columns = [[model.predict(contexts) for model in output] for output in self._models_]
         return self._shaped(np.transpose(columns, (2, 0, 1)), self._target_shape_)
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any, allow_empty: bool = True
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike, allow_empty: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         features, targets, weights = self._read_rows(X, y, sample_weight, allow_empty=allow_empty)
         outputs = int(np.prod(targets.shape[1:]))

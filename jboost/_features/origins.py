@@ -6,7 +6,7 @@ import statistics
 
 import numpy as np
 
-from jboost._estimators.records import Record
+from jboost._stored import stored_as
 
 SAMPLE_SIZE = 9
 _FIRST = 3  # the fewest values whose median withstands an outlier
@@ -20,7 +20,9 @@ def middle_and_spread(sample: list[float]) -> tuple[float, float]:
     return middle, statistics.median_low(distances or [0.0])
 
 
-class Origin(Record):
+@stored_as("estimators.Origin")
+@dataclasses.dataclass
+class Origin:
     """The median of a feature's first finite values, unless its next few changes lie far off.
 
     Those first values read as 0. Measured from an outlier, they would all be outliers.
