@@ -79,9 +79,6 @@ class Classification(Record):
         """Probabilities, of shape (rows, `num_classes`)."""
         return self._combine(lambda head: head.driver.predict(contexts))
 
-    def predict_one(self, context: np.ndarray) -> np.ndarray:
-        return self._combine(lambda head: head.driver.predict_one(context)[None])[0]
-
     def learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's probabilities before it was learnt, with 0 for classes yet to come."""
         needed = np.where(weights > 0, labels + 1, 0)
@@ -91,7 +88,7 @@ class Classification(Record):
         for start, stop in itertools.pairwise(sorted({0, *arrivals, len(labels)})):
             first = None
             if start in arrivals:
-                first = self.predict_one(contexts[start])
+                first = self.predict(contexts[[start]])[0]
                 self.declare(int(needed[start]))
             rows = slice(start, stop)
             learnt = self._learn_known(contexts[rows], labels[rows], weights[rows])

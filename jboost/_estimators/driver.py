@@ -5,13 +5,14 @@ import functools
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jboost import _chunks, _loop, _rounds
 from jboost._estimators.records import Record
+from jboost._loop import Row
+from jboost._types import PyTree, Scalar
 from jboost.online import OnlineBooster, OnlineState
 
 _MOST_ROWS = 512  # in one call to the device
@@ -25,7 +26,7 @@ class Driver(Record):
     Both are kept flat, because flattening them takes longer than a round does.
     """
 
-    structure: Any
+    structure: PyTree
     settings: list[jax.Array]
     arrays: list[jax.Array]
 
@@ -39,30 +40,22 @@ class Driver(Record):
 
     def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's action before it was learnt. Call it inside `uninterrupted`."""
-        pieces = []
-        for count, buffers in _padded(contexts, targets, weights):
-            self.arrays, actions = _learn(
-                self.structure, self.settings, self.arrays, count, *buffers
-            )
-            pieces.append(np.asarray(actions)[:count])
-        return np.concatenate(pieces, dtype=np.float64)
+
+        def learn_chunk(count: np.int32, chunk: Row) -> jax.Array:
+            self.arrays, actions = _learn(self.structure, self.settings, self.arrays, count, chunk)
+            return actions
+
+        rows = Row(*map(_floats, (contexts, targets, weights)))
+        return _chunks.map_chunks(learn_chunk, rows, _chunk_size(contexts)).astype(np.float64)
 
     def predict(self, contexts: np.ndarray) -> np.ndarray:
-        """Returns the actions for many rows, in memory that does not grow with their number."""
-        pieces = []
-        for count, (buffer,) in _padded(contexts):
-            actions = _predict(self.structure, self.settings + self.arrays, count, buffer)
-            pieces.append(np.asarray(actions)[:count])
-        return np.concatenate(pieces, dtype=np.float64)
-
-    def predict_one(self, context: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            context = context.astype(jax.dtypes.canonicalize_dtype(np.float64))
-        action = _predict_one(self.structure, self.settings + self.arrays, context)
-        return np.asarray(action, np.float64)
+        """Returns the rows' actions, in memory that does not grow with their number."""
+        predict = functools.partial(_predict, self.structure, self.settings + self.arrays)
+        size = 1 if len(contexts) == 1 else _chunk_size(contexts)
+        return _chunks.map_chunks(predict, _floats(contexts), size).astype(np.float64)
 
     # The state is overwritten in place, so it may share memory with nothing that is handed out.
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> PyTree:
         booster, state = jax.tree.map(np.array, self.parts())
         return {"booster": booster, "state": state}
 
@@ -78,7 +71,7 @@ def uninterrupted() -> Iterator[None]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    held: list[Any] = []
+    held: list[tuple] = []
     signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
     try:
         yield
@@ -88,58 +81,23 @@ def uninterrupted() -> Iterator[None]:
             handler(*held[0])
 
 
-def _padded(*arrays: np.ndarray) -> Iterator[tuple[np.int32, list[np.ndarray]]]:
-    """Cuts rows into at least one set of buffers of one shape, each with its count of rows."""
-    length, width = arrays[0].shape
-    size = max(min(_MOST_CELLS // width, _MOST_ROWS) // _VECTOR_ROWS, 1) * _VECTOR_ROWS
-    dtype = jax.dtypes.canonicalize_dtype(np.float64)
-    for start in range(0, max(length, 1), size):
-        count = min(size, length - start)
-        buffers = [np.zeros((size, *array.shape[1:]), dtype) for array in arrays]
-        with np.errstate(over="ignore"):  # too large for float32 reads as infinite
-            for buffer, array in zip(buffers, arrays, strict=True):
-                buffer[:count] = array[start : start + count]
-        yield np.int32(count), buffers
+def _floats(array: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):  # too large for float32 reads as infinite
+        return array.astype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def _chunk_size(contexts: np.ndarray) -> int:
+    return max(min(_MOST_CELLS // contexts.shape[1], _MOST_ROWS) // _VECTOR_ROWS, 1) * _VECTOR_ROWS
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _learn(
-    structure: Any,
-    settings: list[jax.Array],
-    arrays: list[jax.Array],
-    count: jax.Array,
-    contexts: jax.Array,
-    targets: jax.Array,
-    weights: jax.Array,
-) -> tuple[list[jax.Array], jax.Array]:
-    booster, state = structure.unflatten(settings + arrays)
-
-    def play(row: jax.Array, carry: tuple[OnlineState, jax.Array]) -> tuple[OnlineState, jax.Array]:
-        state, actions = carry
-        state, info = booster.update(state, contexts[row], targets[row], weights[row])
-        return state, actions.at[row].set(info.action)
-
-    actions = jnp.zeros((len(contexts), *booster.decision_set.center.shape))
-    state, actions = jax.lax.fori_loop(0, count, play, (state, actions))
-    return jax.tree.leaves(state), actions
+def _learn(structure: PyTree, settings: list, arrays: list, count: Scalar, rows: Row) -> PyTree:
+    state, trace = _rounds.play_rows(*structure.unflatten(settings + arrays), rows, count=count)
+    return jax.tree.leaves(state), trace.actions
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _predict(
-    structure: Any, leaves: list[jax.Array], count: jax.Array, contexts: jax.Array
-) -> jax.Array:
+def _predict(structure: PyTree, leaves: list, count: Scalar, contexts: jax.Array) -> jax.Array:
     booster, state = structure.unflatten(leaves)
-    blocks = contexts.reshape(-1, _VECTOR_ROWS, contexts.shape[1])
-    shape = booster.decision_set.center.shape
-
-    def play(block: jax.Array, actions: jax.Array) -> jax.Array:
-        return actions.at[block].set(jax.vmap(booster.predict, (None, 0))(state, blocks[block]))
-
-    actions = jnp.zeros((*blocks.shape[:2], *shape))
-    return jax.lax.fori_loop(0, -(-count // _VECTOR_ROWS), play, actions).reshape(-1, *shape)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _predict_one(structure: Any, leaves: list[jax.Array], context: jax.Array) -> jax.Array:
-    booster, state = structure.unflatten(leaves)
-    return booster.predict(state, context)
+    predict = jax.vmap(functools.partial(booster.predict, state))
+    return _loop.map_rows(predict, contexts, min(len(contexts), _VECTOR_ROWS), count)

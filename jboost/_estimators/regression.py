@@ -29,10 +29,6 @@ class Regression(Record):
         predictions = _to_target(self.driver.predict(contexts), self.range.scale)
         return np.clip(predictions, self.range.low, self.range.high)
 
-    def predict_one(self, context: np.ndarray) -> float:
-        prediction = _to_target(self.driver.predict_one(context), self.range.scale)
-        return min(max(float(prediction), self.range.low), self.range.high)
-
     def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's prediction before it was learnt."""
         seen, scale = self.range, self.range.scale
@@ -53,7 +49,7 @@ class Regression(Record):
                 continue
             first = None
             if new is not scale:  # this row's target moved the set, so predict it before the move
-                first = _to_target(self.driver.predict_one(contexts[start]), scale)
+                first = _to_target(self.driver.predict(contexts[[start]])[0], scale)
                 self._move(scale, new)
                 scale = new
             scaled = (np.array(admitted[start:stop]) - scale.origin) / scale.unit

@@ -49,7 +49,7 @@ class _RiverEstimator(Checkpointable):
         features = read(x)
         if self._model_ is None:
             return None
-        return self._model_.predict_one(self._slots_.context(features))
+        return self._model_.predict(self._slots_.context(features)[None])[0]
 
     def _learn(
         self, x: Mapping[Hashable, object], w: float, start: Callable[[Recipe], Any], target: Any
@@ -132,7 +132,7 @@ class OnlineRegressor(_RiverEstimator, base.Regressor):
 
     def predict_one(self, x: Mapping[Hashable, object]) -> float:
         """Predicts one row. It changes nothing."""
-        return self._predict(x) or 0.0
+        return float(self._predict(x) or 0.0)
 
     def _start(self, recipe: Recipe) -> Regression:
         return Regression.start(recipe, self.quantile, self.clip_outliers)
