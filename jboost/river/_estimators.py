@@ -14,10 +14,10 @@ from jboost._estimators.driver import uninterrupted
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.regression import Regression
 from jboost._estimators.settings import CLASSIFIER_LEARNERS, Recipe, check_seed, check_weights
+from jboost._estimators.slots import Slots, read
 from jboost._estimators.values import is_foreign, kind_of
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
-from jboost.river._slots import Slots, read
 
 _LEAST_SLOTS = 64
 
