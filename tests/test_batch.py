@@ -67,7 +67,7 @@ def test_adding_stages_equals_fitting_them_at_once():
     )
     settings = {"validation": (NEW_X, NEW_Y), "patience": None}
     whole = batch.fit(KEY, X, Y, **settings)
-    first = whole.replace(num_stages=jnp.int32(8))._with_room_for(20)
+    first = batch.fit(KEY, X, Y, last_stage=8, **settings)
     resumed = batch.fit(KEY, X, Y, resume=first, **settings)
     np.testing.assert_allclose(resumed.train_losses, whole.train_losses, rtol=1e-5)
     assert resumed.num_stages == 20

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jboost import _xla
 from jboost._stored import stored_as
+from jboost._vectors import divide
 
 _SAMPLE_ROWS = 8192
 
@@ -17,7 +18,23 @@ def finite(contexts: jax.Array) -> jax.Array:
     return jnp.clip(contexts, -largest, largest)
 
 
-def sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.Array:
+def binned(
+    key: jax.Array, contexts: jax.Array, weights: jax.Array, num_bins: int, first_bin: int
+) -> tuple[jax.Array, jax.Array]:
+    """Each feature's cuts, and each row's bins: 0 if missing, or else from `first_bin` up."""
+    table = finite(jax.lax.stop_gradient(contexts).reshape(len(contexts), -1))
+
+    def bin_column(column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        ordered, values = column
+        cuts = _cuts(ordered, num_bins - 1)
+        bins = jnp.where(jnp.isnan(values), 0, first_bin + jnp.searchsorted(cuts, values))
+        return jnp.append(cuts, jnp.finfo(cuts.dtype).max), bins.astype(jnp.uint16)
+
+    cuts, bins = jax.lax.map(bin_column, (_sorted_sample(key, table, weights), table.T))
+    return cuts, bins.T
+
+
+def _sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.Array:
     """Each column's values in order, NaN last, shape (features, sample). Holds both extremes."""
     columns = jnp.where(weights[:, None] > 0, finite(jax.lax.stop_gradient(table)), jnp.nan).T
     if len(table) > _SAMPLE_ROWS:
@@ -27,7 +44,7 @@ def sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.A
     return _xla.sort_nan_last(columns)
 
 
-def cuts(ordered: jax.Array, count: int) -> jax.Array:
+def _cuts(ordered: jax.Array, count: int) -> jax.Array:
     """`count` ascending thresholds for one sorted column, each midway between two of its values.
 
     Half are spaced by rows and half by distinct values, so a rare value gets its own. A column
@@ -64,8 +81,7 @@ def standardise(
 ) -> tuple[Scaling, jax.Array]:
     """The scaling of a data set, and its scaled rows."""
     table = contexts.reshape(len(contexts), -1)
-    columns = jax.lax.stop_gradient(table).T
-    ordered = sorted_sample(key, table, weights)
+    ordered, columns = _sorted_sample(key, table, weights), jax.lax.stop_gradient(table).T
     scaling = jax.vmap(_scaling, (0, 0, None))(ordered, columns, weights)
     return scaling, jax.vmap(scaling.apply)(table)
 
@@ -81,7 +97,7 @@ def _scaling(ordered: jax.Array, column: jax.Array, weights: jax.Array) -> Scali
     lower, upper = low - (high - low), high + (high - low)
 
     shares = jnp.where(jnp.isnan(column), 0, weights)
-    shares /= jnp.where(jnp.sum(shares) > 0, jnp.sum(shares), 1)
+    shares = divide(shares, jnp.sum(shares))
     units = (jnp.clip(jnp.nan_to_num(column), lower, upper) - low) / width
     mean = jnp.sum(shares * units)
     variance = jnp.sum(shares * (units - mean) ** 2)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +12,18 @@ from jboost import _checks, _memory
 from jboost._mixing import SCHEDULES, Mixer, check_step_sizes
 from jboost._stored import stored_as
 from jboost._struct import Struct, static
-from jboost.batch import _rows, _stages
+from jboost._types import ArrayLike, PyTree, Scalar, Setting, Target
+from jboost._vectors import divide
+from jboost.batch import _rows
+from jboost.batch._stages import StageLoop
 from jboost.batch._state import BatchState
-from jboost.extension._settings import check_delta, check_kappa
+from jboost.extension import check_delta, check_kappa
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
 from jboost.sets import ConvexSet
 
 _SEARCH = "line_search"
+_MOST = 2**31 - 1
 
 
 @stored_as("batch.BatchBooster")
@@ -65,12 +68,12 @@ class BatchBooster(Struct):
     loss: Loss
     optimizer: WeakOptimizer = dataclasses.field(default_factory=Trees)
     num_stages: int = static(default=300)
-    gamma: Any = 0.01
-    step_sizes: Any = _SEARCH
-    learning_rate: Any = 0.05
+    gamma: Scalar = 0.01
+    step_sizes: Setting = _SEARCH
+    learning_rate: Scalar = 0.05
     subsample: float = static(default=0.7)
-    delta: Any = None
-    kappa: Any = None
+    delta: Setting = None
+    kappa: Setting = None
 
     def __post_init__(self) -> None:
         _checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
@@ -79,7 +82,7 @@ class BatchBooster(Struct):
             "optimizer", self.optimizer, WeakOptimizer, "jboost.optimizers.WeakOptimizer"
         )
         self._set(
-            num_stages=_checks.integer("num_stages", self.num_stages, most=2**31 - 1),
+            num_stages=_checks.integer("num_stages", self.num_stages, most=_MOST),
             gamma=_checks.fraction("gamma", self.gamma),
             learning_rate=_checks.fraction("learning_rate", self.learning_rate),
             subsample=_checks.fraction("subsample", self.subsample),
@@ -94,13 +97,14 @@ class BatchBooster(Struct):
     def fit(
         self,
         key: jax.Array,
-        contexts: Any,
-        targets: Any,
-        weights: Any = None,
+        contexts: ArrayLike,
+        targets: Target,
+        weights: ArrayLike = None,
         *,
-        validation: tuple[Any, ...] | None = None,
+        validation: tuple[PyTree, ...] | None = None,
         patience: int | None = 50,
         resume: BatchState | None = None,
+        last_stage: int | None = None,
     ) -> BatchState:
         """Fits all the stages in one compiled loop.
 
@@ -116,17 +120,17 @@ class BatchBooster(Struct):
             patience: With a validation set, fitting stops after this many stages without a lower
                 loss on it, and the best number of stages is kept. `None` keeps them all.
             resume: A fitted state, to which stages are added until there are `num_stages`.
+            last_stage: Stops after this stage. Unlike `num_stages`, it compiles nothing new.
         """
-        shape = self._resumed_shape(resume)
-        rows = self._read((contexts, targets, weights), "", shape)
-        return self._fit(key, rows, rows.contexts.shape[1:], validation, patience, resume)
+        rows = self._read((contexts, targets, weights), "", self._resumed_shape(resume))
+        return self._fit(key, rows, rows, validation, patience, resume, last_stage)
 
     def fit_sampler(
         self,
         key: jax.Array,
-        sampler: Callable[[jax.Array], tuple[Any, ...]],
+        sampler: Callable[[jax.Array], tuple[PyTree, ...]],
         *,
-        validation: tuple[Any, ...] | None = None,
+        validation: tuple[PyTree, ...] | None = None,
         patience: int | None = 50,
         resume: BatchState | None = None,
     ) -> BatchState:
@@ -141,30 +145,28 @@ class BatchBooster(Struct):
             sampler = jax.tree_util.Partial(sampler)
         shape = self._resumed_shape(resume)
         batch = jax.eval_shape(lambda: self._read(sampler(key), "sampled ", shape))
-        state = self._fit(key, sampler, batch.contexts.shape[1:], validation, patience, resume)
+        state = self._fit(key, sampler, batch, validation, patience, resume)
         if not _checks.is_traced(state.skipped) and int(state.skipped):
             raise ValueError(
                 f"the sampler gave {int(state.skipped)} bad rows: targets must be "
-                f"{self.loss._target_rule} (never NaN), and weights finite and at least 0"
+                f"{self.loss.target_requirement} (never NaN), and weights finite and at least 0"
             )
         return state
 
-    def predict(self, state: BatchState, context: Any, *, num_stages: Any = None) -> jax.Array:
+    def predict(
+        self, state: BatchState, context: ArrayLike, *, num_stages: Scalar = None
+    ) -> jax.Array:
         """Returns the action for one context, or one per row of many. It is always in the set.
 
         `num_stages` predicts from the first so many stages, and 0 gives the best constant.
         """
         context = _read_context(state, context)
-        if num_stages is None:
-            num_stages = state.num_stages
-        elif not _checks.is_traced(num_stages):
-            count = np.asarray(num_stages).item() if np.shape(num_stages) == () else num_stages
-            num_stages = np.int32(_checks.integer("num_stages", count, 0, len(state.step_sizes)))
-        return self._predict(state, context, num_stages)
+        num_stages = _count("num_stages", num_stages, state.num_stages, most=len(state.step_sizes))
+        return self._predict(state, context, num_stages, staged=False)
 
-    def staged_predict(self, state: BatchState, context: Any) -> jax.Array:
+    def staged_predict(self, state: BatchState, context: ArrayLike) -> jax.Array:
         """Returns `predict` after each stage, along a new first axis of length N, in one pass."""
-        return self._predict_stages(state, _read_context(state, context))
+        return self._predict(state, _read_context(state, context), state.stages_run, staged=True)
 
     @jax.jit
     def feature_importances(self, state: BatchState) -> jax.Array:
@@ -173,27 +175,22 @@ class BatchBooster(Struct):
         Stage i gains about ηᵢ times its gap, which the optimiser's `importances` divide among
         the features. The shares sum to 1, or are all 0 if nothing was gained.
         """
-
-        def shares(amounts: jax.Array) -> jax.Array:
-            return amounts / jnp.where(jnp.sum(amounts) > 0, jnp.sum(amounts), 1)
-
-        by_stage = jax.vmap(lambda h: shares(self.optimizer.importances(h)))(
-            state.stages.hypothesis
-        )
+        by_stage = jax.vmap(self.optimizer.importances)(state.stages.hypothesis)
         used = jnp.arange(len(by_stage)) < state.num_stages
         gains = jnp.where(used, jnp.maximum(state.step_sizes * state.gaps, 0), 0)
-        return shares(jnp.sum(gains[:, None] * by_stage, axis=0)).reshape(state.context_shape)
+        summed = jnp.sum(gains[:, None] * divide(by_stage, by_stage.sum(1, keepdims=True)), axis=0)
+        return divide(summed, summed.sum()).reshape(state.context_shape)
 
     @property
-    def _searches(self) -> bool:
-        return isinstance(self.step_sizes, str) and self.step_sizes == _SEARCH
+    def _loop(self) -> StageLoop:
+        searches = isinstance(self.step_sizes, str) and self.step_sizes == _SEARCH
+        schedule, rate = (0.0, self.learning_rate) if searches else (self.step_sizes, None)
+        mixer = Mixer(self.decision_set, self.gamma, schedule, self.num_stages)
+        return StageLoop(
+            self.loss, self.optimizer, mixer, rate, self.delta, self.kappa, self.subsample
+        )
 
-    @property
-    def _mixer(self) -> Mixer:
-        schedule = 0.0 if self._searches else self.step_sizes
-        return Mixer(self.decision_set, self.gamma, schedule, self.num_stages)
-
-    def _read(self, data: Any, source: str, shape: tuple[int, ...] | None) -> _rows.Rows:
+    def _read(self, data: PyTree, source: str, shape: tuple[int, ...] | None) -> _rows.Rows:
         return _rows.read(self.loss, self.decision_set, data, source, shape)
 
     def _resumed_shape(self, resume: BatchState | None) -> tuple[int, ...] | None:
@@ -210,42 +207,46 @@ class BatchBooster(Struct):
     def _fit(
         self,
         key: jax.Array,
-        data: Any,
-        shape: tuple[int, ...],
-        validation: Any,
-        patience: Any,
+        data: PyTree,
+        example: _rows.Rows,
+        validation: PyTree,
+        patience: Scalar,
         resume: BatchState | None,
-        last_stage: int | None = None,
+        last_stage: Scalar = None,
     ) -> BatchState:
         _checks.key(key)
-        if patience is not None and not _checks.is_traced(patience):
-            patience = _checks.integer("patience", patience, most=2**31 - 1)
+        patience = _count("patience", patience, 0, least=1)
+        last_stage = _count("last_stage", last_stage, self.num_stages)
         if validation is not None:
-            validation = self._read(validation, "validation ", shape)
-        stopping = _stages.Stopping(
-            0 if patience is None or validation is None else patience,
-            self.num_stages if last_stage is None else last_stage,
-        )
-        run = functools.partial(_stages.fit, self, key, data, validation, resume, stopping)
+            validation = self._read(validation, "validation ", example.contexts.shape[1:])
+        run = functools.partial(self._loop.fit, key, data, validation, resume, patience, last_stage)
         _memory.check_fits(run, "lower num_stages or choose a smaller optimizer")
         return run()
 
-    @jax.jit
-    def _predict(self, state: BatchState, context: jax.Array, num_stages: Any) -> jax.Array:
-        one = context.shape == state.context_shape
-        mixes, _ = _stages.replay(self, state, context[None] if one else context, num_stages)
-        actions = jax.vmap(self.decision_set.project)(mixes)
-        return actions[0] if one else actions
+    @jax.jit(static_argnames="staged")
+    def _predict(
+        self, state: BatchState, context: jax.Array, count: Scalar, staged: bool
+    ) -> PyTree:
+        one, project = context.shape == state.context_shape, jax.vmap(self.decision_set.project)
 
-    @jax.jit
-    def _predict_stages(self, state: BatchState, context: jax.Array) -> jax.Array:
-        one = context.shape == state.context_shape
-        contexts, project = context[None] if one else context, jax.vmap(self.decision_set.project)
-        _, actions = _stages.replay(self, state, contexts, state.stages_run, project)
-        return actions[:, 0] if one else actions
+        def act(mixes: jax.Array) -> jax.Array:
+            return project(mixes)[0] if one else project(mixes)
+
+        last, by_stage = self._loop.replay(state, context[None] if one else context, count, act)
+        return by_stage if staged else act(last)
 
 
-def _read_context(state: BatchState, context: Any) -> jax.Array:
+def _count(name: str, value: Scalar, default: Scalar, least: int = 0, most: int = _MOST) -> Scalar:
+    """A number of stages as an int32, so that every way of giving it shares one program."""
+    if value is None:
+        value = default
+    elif not _checks.is_traced(value):
+        value = np.asarray(value).item() if np.shape(value) == () else value
+        value = _checks.integer(name, value, least, most)
+    return jnp.asarray(value, jnp.int32)
+
+
+def _read_context(state: BatchState, context: ArrayLike) -> jax.Array:
     _checks.instance("state", state, BatchState, "jboost.batch.BatchState")
     context, shape = _checks.floats("context", context), state.context_shape
     if shape not in (context.shape, context.shape[1:]):

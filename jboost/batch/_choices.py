@@ -1,13 +1,13 @@
 """What Algorithm 3 leaves open, chosen from the data: h⁰, δ, the step sizes and the curvatures."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._vectors import dot, norm, polar
+from jboost._types import PyTree
+from jboost._vectors import divide, dot, norm, polar
 from jboost.batch._rows import Rows
 from jboost.losses import Linear, Logistic, Loss, NegativeLogWealth, SoftmaxCrossEntropy, Squared
 from jboost.sets import ConvexSet
@@ -21,9 +21,9 @@ def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
     """The action with the least mean loss, by projected gradient steps that never overshoot."""
 
     def slope(action: jax.Array) -> jax.Array:
-        return rows.mean(jax.vmap(loss._gradient, (None, 0))(action, rows.targets))
+        return rows.mean(jax.vmap(loss.gradient_at, (None, 0))(action, rows.targets))
 
-    def descend(carry: Any, _: None) -> tuple[Any, None]:
+    def descend(carry: PyTree, _: None) -> tuple[PyTree, None]:
         action, gradient, step = carry
         size = norm(gradient)
         longest = decision_set.diameter / jnp.where(size > 1e-30, size, 1)
@@ -47,15 +47,14 @@ def typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Arr
     """
 
     def measure(target: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = _along(decision_set, loss._gradient(start, target))
-        size = norm(gradient)
-        across = decision_set.diameter * gradient / jnp.where(size > 0, size, 1)
+        size, direction = polar(_along(decision_set, loss.gradient_at(start, target)))
+        across = decision_set.diameter * direction
 
         def lower(least: jax.Array, share: jax.Array) -> tuple[jax.Array, None]:
-            there = loss._scalar(decision_set.project(start - share * across), target)
+            there = loss.value_at(decision_set.project(start - share * across), target)
             return jnp.where(there < least, there, least), None
 
-        here = loss._scalar(start, target)
+        here = loss.value_at(start, target)
         fall = here - jax.lax.scan(lower, here, jnp.asarray(_GRID, float))[0]
         return jnp.where(fall > 0, jnp.sqrt(jnp.where(fall > 0, fall, 1)), 0), size
 
@@ -64,8 +63,7 @@ def typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Arr
     root_fall = jax.lax.fori_loop(
         0, 4, lambda _, mean: rows.mean(jnp.minimum(root_falls, 16 * mean)), root_fall
     )
-    ratio = jnp.where(root_fall > 0, root_fall / jnp.where(root_fall > 0, size, 1), 1)
-    return ratio**2
+    return jnp.where(root_fall > 0, divide(root_fall, size), 1) ** 2
 
 
 def default_delta(loss: Loss, step: jax.Array) -> jax.Array:
@@ -83,7 +81,7 @@ def line_search(
     """
     grid, end = jnp.asarray(np.append(_GRID, 0), float), len(_GRID)
 
-    def walk(bracket: Any) -> Any:
+    def walk(bracket: PyTree) -> PyTree:
         past, short, probe = bracket
         falling = slope(grid[probe]) < 0
         past, short = jnp.where(falling, past, probe), jnp.where(falling, probe, short)
@@ -145,7 +143,7 @@ def _along(decision_set: ConvexSet, gradient: jax.Array) -> jax.Array:
     The projection's derivative at the centre does this for any set.
     """
     center = jnp.asarray(decision_set.center, float)
-    if decision_set._corners() is not None:
+    if decision_set.box_bounds() is not None:
         return gradient
     along = jax.jvp(decision_set.project, (center,), (gradient,))[1]
     return jnp.where(jnp.isfinite(along), along, gradient)

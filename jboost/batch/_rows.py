@@ -1,28 +1,29 @@
 """A weighted data set: its checks, its means and its random subsets."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
+from jboost._types import PyTree, Target
+from jboost._vectors import divide
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
 
 class Rows(NamedTuple):
     contexts: jax.Array
-    targets: Any  # screened, so safe to differentiate at
+    targets: Target  # screened, so safe to differentiate at
     weights: jax.Array  # the positive ones average 1; a bad row has 0
     skipped: jax.Array
+    prepared: PyTree = None  # what the optimiser's `prepare` made of them
 
     def mean(self, values: jax.Array) -> jax.Array:
         """The weighted mean over the leading axis."""
         weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
-        total = jnp.sum(self.weights)
-        summed = jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
-        return summed / jnp.where(total > 0, total, 1)
+        return divide(jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0), weights.sum())
 
     def mean_dot(self, left: jax.Array, right: jax.Array) -> jax.Array:
         """The weighted mean of the rows' inner products."""
@@ -30,7 +31,7 @@ class Rows(NamedTuple):
 
 
 def read(
-    loss: Loss, decision_set: ConvexSet, data: Any, source: str, shape: tuple[int, ...] | None
+    loss: Loss, decision_set: ConvexSet, data: PyTree, source: str, shape: tuple[int, ...] | None
 ) -> Rows:
     """Checks (contexts, targets) or (contexts, targets, weights). `source` prefixes their names."""
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
@@ -52,7 +53,8 @@ def read(
 
     rows, good_weights, good_targets = _screen(loss, decision_set, contexts, targets, weights)
     _checks.refuse_unless(good_weights, f"{source}weights", "finite and at least 0")
-    _checks.refuse_unless(good_targets, f"{source}targets", f"{loss._target_rule} (never NaN)")
+    requirement = f"{loss.target_requirement} (never NaN)"
+    _checks.refuse_unless(good_targets, f"{source}targets", requirement)
     if not _checks.is_traced(rows.weights) and not jax.device_get(rows.weights).any():
         raise ValueError(f"{source}weights must not all be zero")
     return rows
@@ -60,13 +62,13 @@ def read(
 
 @jax.jit
 def _screen(
-    loss: Loss, decision_set: ConvexSet, contexts: jax.Array, targets: Any, weights: jax.Array
+    loss: Loss, decision_set: ConvexSet, contexts: jax.Array, targets: Target, weights: jax.Array
 ) -> tuple[Rows, jax.Array, jax.Array]:
     center = decision_set.center
 
-    def screen(target: Any) -> tuple[Any, jax.Array]:
-        target, valid = loss._screen(target, center.shape)
-        value, gradient = jax.value_and_grad(loss._scalar)(center, target)
+    def screen(target: Target) -> tuple[Target, jax.Array]:
+        target, valid = loss.screen_target(target, center.shape)
+        value, gradient = jax.value_and_grad(loss.value_at)(center, target)
         return target, valid & jnp.isfinite(value + jnp.sum(gradient**2))
 
     targets, good_targets = jax.vmap(screen)(targets)
@@ -77,14 +79,13 @@ def _screen(
     targets = jax.tree.map(lambda part: part[source], targets)
 
     weights = jnp.where(good, weights, 0)
-    used = jnp.any(weights > 0)
-    weights /= jax.lax.stop_gradient(jnp.where(used, jnp.max(weights), 1))
-    weights *= jnp.sum(weights > 0) / jnp.where(used, jnp.sum(weights), 1)
+    weights = divide(weights, jax.lax.stop_gradient(jnp.max(weights)))
+    weights *= divide(jnp.sum(weights > 0, dtype=float), jnp.sum(weights))
     rows = Rows(contexts, targets, weights, jnp.sum(~good, dtype=jnp.int32))
     return rows, good_weights, good_targets
 
 
-def subsample(key: jax.Array, rows: Any, fraction: float) -> Any:
+def subsample(key: jax.Array, rows: PyTree, fraction: float) -> PyTree:
     """Takes a share of the rows of a pytree, without replacement and without a sort.
 
     The rows are cut, from a random start, into as many runs as are wanted, and each gives one.

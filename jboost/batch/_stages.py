@@ -1,26 +1,21 @@
-"""Algorithm 3's loop. `_stage` is the body of the paper's pseudocode."""
+"""Algorithm 3's loop. `StageLoop._stage` is the body of the paper's pseudocode."""
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jboost._mixing import Mixer
+from jboost._struct import Struct, static
+from jboost._types import PyTree, Scalar, Setting, Target
 from jboost.batch import _choices, _rows
 from jboost.batch._rows import Rows
-from jboost.batch._state import BatchState, Stage
-from jboost.extension._settings import extend_for_round
+from jboost.batch._state import BatchState, Stage, with_room_for
+from jboost.extension import extend_for_round
+from jboost.losses import Loss
 from jboost.optimizers import LinearLosses, WeakOptimizer
-from jboost.sets import ConvexSet
-
-if TYPE_CHECKING:
-    from jboost.batch._booster import BatchBooster
-
-
-class Stopping(NamedTuple):
-    patience: Any  # stages without a better validation loss; 0 never stops and keeps them all
-    last_stage: Any
 
 
 class _Progress(NamedTuple):
@@ -30,223 +25,201 @@ class _Progress(NamedTuple):
     best_loss: jax.Array
 
 
-def _stage(
-    booster: "BatchBooster",
-    keys: jax.Array,
-    i: jax.Array,
-    state: BatchState,
-    rows: Rows,
-    prepared: Any,
-    mixes: jax.Array,
-) -> tuple[Stage, jax.Array]:
-    """Takes hⁱ⁻¹ at the rows' contexts to hⁱ."""
-    mixer = booster._mixer
-    delta = booster.delta
-    if delta is None:
-        delta = _choices.default_delta(booster.loss, state.typical_step)
+class StageLoop(Struct):
+    """Fits and replays stages, by the checked settings of a `BatchBooster`."""
 
-    def extended_gradient(mix: jax.Array, target: Any) -> jax.Array:
-        extended = extend_for_round(booster.loss, target, mixer, delta, booster.kappa)
-        gradient = extended.gradient(mix, target)
-        return jnp.where(jnp.isfinite(gradient), gradient, 0)
+    loss: Loss
+    optimizer: WeakOptimizer
+    mixer: Mixer
+    learning_rate: Scalar | None  # `None` follows the mixer's schedule, with no line search
+    delta: Setting
+    kappa: Setting
+    subsample: float = static()
 
-    # Define the linear losses fⁱ(x) = ∇f̂(hⁱ⁻¹(c))·x.
-    gradients = jax.vmap(extended_gradient)(mixes, rows.targets)
+    def _stage(
+        self, keys: jax.Array, i: jax.Array, state: BatchState, rows: Rows, mixes: jax.Array
+    ) -> tuple[Stage, jax.Array]:
+        """Takes hⁱ⁻¹ at the rows' contexts to hⁱ."""
+        loss, mixer, delta = self.loss, self.mixer, self.delta
+        if delta is None:
+            delta = _choices.default_delta(loss, state.typical_step)
 
-    # Call the weak optimiser on them to get a hypothesis Wⁱ.
-    def gradients_after(steps: float) -> jax.Array:
-        ahead = mixes - steps * state.typical_step * gradients
-        return jax.vmap(extended_gradient)(ahead, rows.targets)
+        @jax.vmap
+        def extended_gradients(mix: jax.Array, target: Target) -> jax.Array:
+            extended = extend_for_round(loss, target, mixer, delta, self.kappa)
+            gradient = extended.gradient(mix, target)
+            return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
-    bends = _choices.curvatures(
-        booster.loss, mixer.decision_set, rows, mixes, gradients, gradients_after
-    )
-    sample = _linear_losses(booster, keys[2], rows, prepared, gradients, bends)
-    hypothesis = _optimize(booster.optimizer, keys[3], sample, mixer.decision_set)
-    weak_actions = _act(booster, hypothesis, rows.contexts)
+        # Define the linear losses fⁱ(x) = ∇f̂(hⁱ⁻¹(c))·x.
+        gradients = extended_gradients(mixes, rows.targets)
 
-    # Define hⁱ = (1 − ηᵢ)·hⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ).
-    def step(eta: Any) -> jax.Array:
-        return jax.vmap(mixer.step, (0, 0, None))(mixes, weak_actions, eta)
+        # Call the weak optimiser on them to get a hypothesis Wⁱ.
+        def gradients_after(steps: float) -> jax.Array:
+            return extended_gradients(mixes - steps * state.typical_step * gradients, rows.targets)
 
-    def slope(eta: jax.Array) -> jax.Array:
-        return rows.mean_dot(jax.vmap(extended_gradient)(step(eta), rows.targets), direction)
+        bends = _choices.curvatures(
+            loss, mixer.decision_set, rows, mixes, gradients, gradients_after
+        )
+        hypothesis = self._optimize(keys[2:], rows, gradients, bends)
 
-    direction = step(1.0) - mixes
-    gap = -rows.mean_dot(gradients, direction)
-    if booster._searches:
-        hint = state.step_sizes[jnp.maximum(i - 1, 0)] / booster.learning_rate
-        eta = booster.learning_rate * _choices.line_search(slope, gap, hint)
-    else:
-        eta = mixer.etas[i]
-    mixes = step(eta)
-    return Stage(hypothesis, eta, gap, _mean_loss(booster, rows, mixes), jnp.zeros(())), mixes
+        # Define hⁱ = (1 − ηᵢ)·hⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ).
+        step = self._step(hypothesis, rows.contexts, mixes)
 
+        def slope(eta: jax.Array) -> jax.Array:
+            return rows.mean_dot(extended_gradients(step(eta), rows.targets), direction)
 
-@jax.jit
-def fit(
-    booster: "BatchBooster",
-    key: jax.Array,
-    data: Rows | Callable[[jax.Array], Any],
-    validation: Rows | None,
-    resume: BatchState | None,
-    stopping: Stopping,
-) -> BatchState:
-    """Runs the stages that `resume` lacks, on fixed rows or on a sampler's fresh ones."""
-    # Four keys a stage: for the sampler, `prepare`, the subsample and the optimiser.
-    all_keys = jax.random.split(key, (booster.num_stages + 1, 4))
-
-    def draw(keys: jax.Array, shape: tuple[int, ...] | None) -> tuple[Rows, Any]:
-        rows = data if isinstance(data, Rows) else booster._read(data(keys[0]), "sampled ", shape)
-        return rows, booster.optimizer.prepare(keys[1], rows.contexts, rows.weights)
-
-    rows, prepared = draw(all_keys[0], None if resume is None else resume.context_shape)
-    if resume is None:
-        state = _first_state(booster, key, rows, prepared)
-    else:
-        state = resume._with_room_for(booster.num_stages)
-    held_skipped = 0 if validation is None else validation.skipped
-    state = state.replace(validated=validation is not None, skipped=rows.skipped + held_skipped)
-
-    mixes, held_mixes, best_loss = None, None, jnp.zeros(())
-    if isinstance(data, Rows):
-        mixes = _start_at(state, rows.contexts)
-        if resume is not None:
-            mixes, _ = replay(booster, state, rows.contexts, state.num_stages)
-    if validation is not None:
-        held_loss = functools.partial(_mean_loss, booster, validation)
-        held_mixes = _start_at(state, validation.contexts)
-        if resume is not None:
-            held_mixes, past = replay(
-                booster, state, validation.contexts, state.num_stages, held_loss
-            )
-            state = state.replace(stages=state.stages._replace(validation_loss=past))
-        best_loss = held_loss(held_mixes)
-
-    def advance(before: _Progress, i: jax.Array) -> tuple[Stage, Any, Any, jax.Array]:
-        state, mixes, held_mixes, _ = before
-        keys = all_keys[i + 1]
-        if mixes is None:
-            fresh, fresh_prepared = draw(keys, state.context_shape)
-            fresh_mixes, _ = replay(booster, state, fresh.contexts, i)
-            stage, _ = _stage(booster, keys, i, state, fresh, fresh_prepared, fresh_mixes)
-            skipped = fresh.skipped
+        direction = step(1.0) - mixes
+        gap = -rows.mean_dot(gradients, direction)
+        if self.learning_rate is None:
+            eta = mixer.etas[i]
         else:
-            stage, mixes = _stage(booster, keys, i, state, rows, prepared, mixes)
-            skipped = jnp.int32(0)
+            hint = state.step_sizes[jnp.maximum(i - 1, 0)] / self.learning_rate
+            eta = self.learning_rate * _choices.line_search(slope, gap, hint)
+        mixes = step(eta)
+        return Stage(hypothesis, eta, gap, self._mean_loss(rows, mixes), jnp.zeros(())), mixes
+
+    @jax.jit
+    def fit(
+        self,
+        key: jax.Array,
+        data: Rows | Callable[[jax.Array], PyTree],
+        validation: Rows | None,
+        resume: BatchState | None,
+        patience: Scalar,
+        last_stage: Scalar,
+    ) -> BatchState:
+        """Runs the stages that `resume` lacks. A `patience` of 0 runs and keeps them all."""
+        total = self.mixer.num_learners
+        # Four keys a stage: for the sampler, `prepare`, the subsample and the optimiser.
+        all_keys = jax.random.split(key, (total + 1, 4))
+
+        def draw(keys: jax.Array, shape: tuple[int, ...] | None) -> Rows:
+            rows = data
+            if not isinstance(rows, Rows):
+                sampled = rows(keys[0])
+                rows = _rows.read(self.loss, self.mixer.decision_set, sampled, "sampled ", shape)
+            prepared = self.optimizer.prepare(keys[1], rows.contexts, rows.weights)
+            return rows._replace(prepared=prepared)
+
+        rows = draw(all_keys[0], None if resume is None else resume.context_shape)
+        state = with_room_for(resume, total) if resume else self._first_state(all_keys[0], rows)
+        held_skipped = 0 if validation is None else validation.skipped
+        state = state.replace(validated=validation is not None, skipped=rows.skipped + held_skipped)
+
+        mixes, held_mixes, best_loss = None, None, jnp.zeros(())
+        if isinstance(data, Rows):
+            mixes = _start_at(state, rows.contexts)
+            if resume is not None:
+                mixes, _ = self.replay(state, rows.contexts, state.num_stages)
         if validation is not None:
-            held_mixes = _mix_in(booster, held_mixes, stage, validation.contexts)
-            stage = stage._replace(validation_loss=held_loss(held_mixes))
-        return stage, mixes, held_mixes, skipped
+            held, held_loss = validation.contexts, functools.partial(self._mean_loss, validation)
+            held_mixes = _start_at(state, held)
+            if resume is not None:
+                held_mixes, past = self.replay(state, held, state.num_stages, held_loss)
+                state = state.replace(stages=state.stages._replace(validation_loss=past))
+            best_loss = held_loss(held_mixes)
 
-    def visit(before: _Progress, i: jax.Array) -> tuple[_Progress, None]:
-        state, patient = before.state, stopping.patience > 0
-        due = (i == state.stages_run) & (i < stopping.last_stage)
-        due &= ~patient | (i - state.num_stages < stopping.patience)
-        # The stacked stages stay outside the branches, which would copy them.
-        old = jax.tree.map(lambda part: part[i], state.stages)
-        idle = (old, before.mixes, before.held_mixes, jnp.int32(0))
-        stage, mixes, held_mixes, skipped = jax.lax.cond(
-            due, lambda: advance(before, i), lambda: idle
+        def advance(before: _Progress, i: jax.Array) -> tuple[Stage, PyTree, PyTree, jax.Array]:
+            state, mixes, held_mixes, _ = before
+            keys, skipped = all_keys[i + 1], jnp.zeros((), jnp.int32)
+            if mixes is None:
+                fresh = draw(keys, state.context_shape)
+                fresh_mixes, _ = self.replay(state, fresh.contexts, i)
+                stage, skipped = self._stage(keys, i, state, fresh, fresh_mixes)[0], fresh.skipped
+            else:
+                stage, mixes = self._stage(keys, i, state, rows, mixes)
+            if held_mixes is not None:
+                held_mixes = self._step(stage.hypothesis, held, held_mixes)(stage.step_size)
+                stage = stage._replace(validation_loss=held_loss(held_mixes))
+            return stage, mixes, held_mixes, skipped
+
+        def visit(before: _Progress, i: jax.Array) -> tuple[_Progress, None]:
+            state, patient = before.state, (patience > 0) & (validation is not None)
+            due = (i == state.stages_run) & (i < last_stage)
+            due &= ~patient | (i - state.num_stages < patience)
+            # The stacked stages stay outside the branches, which would copy them.
+            old = jax.tree.map(lambda part: part[i], state.stages)
+            idle = (old, before.mixes, before.held_mixes, jnp.int32(0))
+            stage, mixes, held_mixes, skipped = jax.lax.cond(
+                due, lambda: advance(before, i), lambda: idle
+            )
+
+            keep = due & (~patient | (stage.validation_loss < before.best_loss))
+            state = state.replace(
+                stages=jax.tree.map(lambda part, new: part.at[i].set(new), state.stages, stage),
+                num_stages=jnp.where(keep, i + 1, state.num_stages),
+                stages_run=state.stages_run + due.astype(jnp.int32),
+                skipped=state.skipped + skipped,
+            )
+            best_loss = jnp.where(keep, stage.validation_loss, before.best_loss)
+            return _Progress(state, mixes, held_mixes, best_loss), None
+
+        first = _Progress(state, mixes, held_mixes, best_loss)
+        return jax.lax.scan(visit, first, jnp.arange(total, dtype=jnp.int32))[0].state
+
+    def replay(
+        self,
+        state: BatchState,
+        contexts: jax.Array,
+        count: Scalar,
+        record: Callable[[jax.Array], PyTree] = lambda mixes: None,
+    ) -> tuple[jax.Array, PyTree]:
+        """h after `count` stages at each context, and what `record` makes of each of h¹ … h^N."""
+
+        def add(mixes: jax.Array, numbered: tuple[jax.Array, Stage]) -> tuple[jax.Array, PyTree]:
+            i, stage = numbered
+            mixed = jax.lax.cond(
+                i < jnp.minimum(count, state.stages_run),  # later stages are blank
+                lambda: self._step(stage.hypothesis, contexts, mixes)(stage.step_size),
+                lambda: mixes,
+            )
+            return mixed, record(mixed)
+
+        numbered = (jnp.arange(len(state.step_sizes), dtype=jnp.int32), state.stages)
+        return jax.lax.scan(add, _start_at(state, contexts), numbered)
+
+    def _first_state(self, keys: jax.Array, rows: Rows) -> BatchState:
+        start = _choices.best_constant(self.loss, self.mixer.decision_set, rows)
+        step = _choices.typical_step(self.loss, self.mixer.decision_set, rows, start)
+        gradients = jnp.zeros((len(rows.weights), *start.shape))
+        hypothesis = jax.eval_shape(self._optimize, keys[2:], rows, gradients, None)
+        stages = jax.tree.map(
+            lambda part: jnp.zeros((self.mixer.num_learners, *part.shape), part.dtype),
+            Stage(hypothesis, *[jnp.zeros(())] * 4),
         )
+        none = jnp.int32(0)
+        return BatchState(start, step, stages, none, none, none, False, rows.contexts.shape[1:])
 
-        keep = due & (~patient | (stage.validation_loss < before.best_loss))
-        state = state.replace(
-            stages=jax.tree.map(lambda part, new: part.at[i].set(new), state.stages, stage),
-            num_stages=jnp.where(keep, i + 1, state.num_stages),
-            stages_run=state.stages_run + due,
-            skipped=state.skipped + skipped,
-        )
-        best_loss = jnp.where(keep, stage.validation_loss, before.best_loss)
-        return _Progress(state, mixes, held_mixes, best_loss), None
+    @jax.jit
+    def _optimize(
+        self, keys: jax.Array, rows: Rows, gradients: jax.Array, curvatures: jax.Array | None
+    ) -> PyTree:
+        """Compiled apart, so that finding the hypothesis's shape does not trace it again."""
+        decision_set, (shared, per_row) = self.mixer.decision_set, rows.prepared
+        gradients = _choices.unit_gradients(decision_set, rows, gradients)
+        whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
+        *drawn, per_row = _rows.subsample(keys[0], whole, self.subsample)
+        sample = LinearLosses(*drawn, edge=self.mixer.gamma, prepared=(shared, per_row))
+        hypothesis = self.optimizer.fit(keys[1], sample, decision_set)
+        return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), hypothesis)
 
-    first = _Progress(state, mixes, held_mixes, best_loss)
-    return jax.lax.scan(visit, first, jnp.arange(booster.num_stages, dtype=jnp.int32))[0].state
+    def _step(
+        self, hypothesis: PyTree, contexts: jax.Array, mixes: jax.Array
+    ) -> Callable[[Scalar], jax.Array]:
+        """The mixes after a step towards the hypothesis, as a function of η."""
+        optimizer, decision_set = self.optimizer, self.mixer.decision_set
+        actions = jax.vmap(lambda row: optimizer.predict(hypothesis, row, decision_set))(contexts)
+        if actions.shape[1:] != decision_set.center.shape:
+            raise ValueError(
+                f"{type(optimizer).__name__}.predict must return the set's shape "
+                f"{decision_set.center.shape}, got {actions.shape[1:]}"
+            )
+        return functools.partial(jax.vmap(self.mixer.step, (0, 0, None)), mixes, actions)
 
-
-def replay(
-    booster: "BatchBooster",
-    state: BatchState,
-    contexts: jax.Array,
-    count: Any,
-    record: Callable[[jax.Array], Any] = lambda mixes: None,
-) -> tuple[jax.Array, Any]:
-    """h after `count` stages at each context, and what `record` makes of each of h¹ … h^N."""
-
-    def add(mixes: jax.Array, numbered: tuple[jax.Array, Stage]) -> tuple[jax.Array, Any]:
-        i, stage = numbered
-        due = i < jnp.minimum(count, state.stages_run)  # later stages are blank
-        mixed = jax.lax.cond(due, lambda: _mix_in(booster, mixes, stage, contexts), lambda: mixes)
-        return mixed, record(mixed)
-
-    numbered = (jnp.arange(len(state.step_sizes)), state.stages)
-    return jax.lax.scan(add, _start_at(state, contexts), numbered)
+    def _mean_loss(self, rows: Rows, mixes: jax.Array) -> jax.Array:
+        actions = jax.vmap(self.mixer.decision_set.project)(mixes)
+        return rows.mean(jax.vmap(self.loss.value_at)(actions, rows.targets))
 
 
 def _start_at(state: BatchState, contexts: jax.Array) -> jax.Array:
     return jnp.broadcast_to(state.start, (len(contexts), *state.start.shape))
-
-
-def _first_state(booster: "BatchBooster", key: jax.Array, rows: Rows, prepared: Any) -> BatchState:
-    loss, decision_set = booster.loss, booster.decision_set
-    start = _choices.best_constant(loss, decision_set, rows)
-    step = _choices.typical_step(loss, decision_set, rows, start)
-
-    gradients = jnp.zeros((len(rows.weights), *start.shape))
-    sample = _linear_losses(booster, key, rows, prepared, gradients, None)
-    hypothesis = jax.eval_shape(_optimize, booster.optimizer, key, sample, decision_set)
-    stages = jax.tree.map(
-        lambda part: jnp.zeros((booster.num_stages, *part.shape), part.dtype),
-        Stage(hypothesis, *[jnp.zeros(())] * 4),
-    )
-    none = jnp.int32(0)
-    return BatchState(start, step, stages, none, none, none, False, rows.contexts.shape[1:])
-
-
-def _linear_losses(
-    booster: "BatchBooster",
-    key: jax.Array,
-    rows: Rows,
-    prepared: tuple[Any, Any],
-    gradients: jax.Array,
-    curvatures: jax.Array | None,
-) -> LinearLosses:
-    shared, per_row = prepared
-    gradients = _choices.unit_gradients(booster.decision_set, rows, gradients)
-    whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
-    contexts, gradients, weights, curvatures, per_row = _rows.subsample(
-        key, whole, booster.subsample
-    )
-    return LinearLosses(contexts, gradients, weights, curvatures, booster.gamma, (shared, per_row))
-
-
-@jax.jit
-def _optimize(
-    optimizer: WeakOptimizer, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet
-) -> Any:
-    """Compiled apart, so that finding the hypothesis's shape does not trace it a second time."""
-    hypothesis = optimizer.fit(key, sample, decision_set)
-    return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), hypothesis)
-
-
-def _act(booster: "BatchBooster", hypothesis: Any, contexts: jax.Array) -> jax.Array:
-    optimizer, decision_set = booster.optimizer, booster.decision_set
-    actions = jax.vmap(lambda context: optimizer.predict(hypothesis, context, decision_set))(
-        contexts
-    )
-    if actions.shape[1:] != decision_set.center.shape:
-        raise ValueError(
-            f"{type(optimizer).__name__}.predict must return the set's shape "
-            f"{decision_set.center.shape}, got {actions.shape[1:]}"
-        )
-    return actions
-
-
-def _mix_in(booster: "BatchBooster", mixes: Any, stage: Stage, contexts: jax.Array) -> jax.Array:
-    weak_actions = _act(booster, stage.hypothesis, contexts)
-    return jax.vmap(booster._mixer.step, (0, 0, None))(mixes, weak_actions, stage.step_size)
-
-
-def _mean_loss(booster: "BatchBooster", rows: Rows, mixes: Any) -> jax.Array:
-    actions = jax.vmap(booster.decision_set.project)(mixes)
-    return rows.mean(jax.vmap(booster.loss._scalar)(actions, rows.targets))

@@ -1,19 +1,20 @@
 """A fitted batch booster, and the record of its stages."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost._stored import stored_as
 from jboost._struct import Struct, static
+from jboost._types import PyTree
 
 
 @stored_as("batch.Stage")
 class Stage(NamedTuple):
     """What one stage leaves behind. A state holds N of them, stacked."""
 
-    hypothesis: Any
+    hypothesis: PyTree
     step_size: jax.Array
     gap: jax.Array
     train_loss: jax.Array
@@ -70,12 +71,13 @@ class BatchState(Struct):
         stages = jnp.broadcast_to(jnp.arange(losses.shape[-1]), losses.shape)
         return jnp.take_along_axis(jnp.asarray(losses), jnp.minimum(stages, last), axis=-1)
 
-    def _with_room_for(self, total: int) -> "BatchState":
-        """Drops the stages that `predict` does not use, and leaves room for `total` in all."""
 
-        def resize(part: jax.Array) -> jax.Array:
-            part = jnp.pad(part, [(0, total - len(part))] + [(0, 0)] * (part.ndim - 1))
-            kept = (jnp.arange(total) < self.num_stages).reshape(-1, *[1] * (part.ndim - 1))
-            return jnp.where(kept, part, jnp.zeros_like(part))
+def with_room_for(state: BatchState, total: int) -> BatchState:
+    """Drops the stages that `predict` does not use, and leaves room for `total` in all."""
 
-        return self.replace(stages=jax.tree.map(resize, self.stages), stages_run=self.num_stages)
+    def resize(part: jax.Array) -> jax.Array:
+        part = jnp.pad(part, [(0, total - len(part))] + [(0, 0)] * (part.ndim - 1))
+        kept = (jnp.arange(total) < state.num_stages).reshape(-1, *[1] * (part.ndim - 1))
+        return jnp.where(kept, part, jnp.zeros_like(part))
+
+    return state.replace(stages=jax.tree.map(resize, state.stages), stages_run=state.num_stages)

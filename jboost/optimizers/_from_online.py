@@ -1,13 +1,12 @@
 """The online-to-batch conversion of a weak learner."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import select, static
+from jboost._types import State
 from jboost.learners import WeakLearner
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer
 from jboost.sets import ConvexSet
@@ -47,7 +46,7 @@ class FromOnline(WeakOptimizer):
             num_snapshots=_checks.integer("num_snapshots", self.num_snapshots),
         )
 
-    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> Any:
+    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> State:
         init_key, order_key = jax.random.split(key)
         order = jnp.tile(jax.random.permutation(order_key, len(sample.weights)), self.num_passes)
         padding = (0, -len(order) % self.num_snapshots)
@@ -56,20 +55,20 @@ class FromOnline(WeakOptimizer):
             for part in (order, sample.weights[order])
         ]
 
-        def play(state: Any, drawn: list[jax.Array]) -> tuple[Any, None]:
+        def play(state: State, drawn: list[jax.Array]) -> tuple[State, None]:
             row, weight = drawn
             gradient = weight * sample.gradients[row]
             updated = self.learner.update(state, sample.contexts[row], gradient, decision_set)
             return select(weight > 0, updated, state), None
 
-        def play_until_snapshot(state: Any, drawn: list[jax.Array]) -> tuple[Any, Any]:
+        def play_until_snapshot(state: State, drawn: list[jax.Array]) -> tuple[State, State]:
             state, _ = jax.lax.scan(play, state, drawn)
             return state, state
 
         first = self.learner.init(init_key, jnp.zeros_like(sample.contexts[0]), decision_set)
         return jax.lax.scan(play_until_snapshot, first, rounds)[1]
 
-    def predict(self, hypothesis: Any, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
+    def predict(self, hypothesis: State, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
         actions = jax.vmap(
             lambda state: self.learner.predict(state, context, decision_set),
             axis_size=self.num_snapshots,

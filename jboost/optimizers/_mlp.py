@@ -1,6 +1,6 @@
 """A small network, fitted afresh each stage to the negative gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jboost import _checks
 from jboost._features.columns import Scaling, standardise
 from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._types import PyTree, Scalar
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
@@ -56,7 +57,7 @@ class MLP(WeakOptimizer):
     width: int = static(default=16)
     num_steps: int = static(default=100)
     batch_size: int = static(default=64)
-    learning_rate: Any = 0.05
+    learning_rate: Scalar = 0.05
 
     def __post_init__(self) -> None:
         self._set(
@@ -66,7 +67,7 @@ class MLP(WeakOptimizer):
             learning_rate=_checks.positive("learning_rate", self.learning_rate),
         )
 
-    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
+    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Standardises the rows."""
         return standardise(key, contexts, weights)
 
@@ -82,7 +83,7 @@ class MLP(WeakOptimizer):
             outputs = jax.vmap(_forward, (None, 0))(layers, table[batch])
             return jnp.mean(weights[batch, None] * (outputs - wanted[batch]) ** 2)
 
-        def step(carry: tuple[Layers, Any], drawn: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
+        def step(carry: tuple[Layers, PyTree], drawn: PyTree) -> tuple[PyTree, None]:
             (layers, moments), (batch, rate) = carry, drawn
             direction, moments = adam.update(jax.grad(error)(layers, batch), moments)
             return (optax.tree.add_scale(layers, -rate, direction), moments), None

@@ -1,13 +1,14 @@
 """What a weak contextual optimiser is, and what it is given."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jboost._stored import stored_as
 from jboost._struct import Struct
+from jboost._types import PyTree, Scalar
+from jboost._vectors import divide
 from jboost.sets import ConvexSet
 
 
@@ -39,8 +40,8 @@ class LinearLosses(Struct):
     gradients: jax.Array
     weights: jax.Array
     curvatures: jax.Array | None = None
-    edge: Any = 1.0
-    prepared: tuple[Any, Any] | None = None
+    edge: Scalar = 1.0
+    prepared: tuple[PyTree, PyTree] | None = None
 
 
 class WeakOptimizer(Struct, abc.ABC):
@@ -63,37 +64,38 @@ class WeakOptimizer(Struct, abc.ABC):
     """
 
     @abc.abstractmethod
-    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> Any:
+    def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> PyTree:
         """Returns a hypothesis with a low summed loss on the sample, as a pytree of arrays."""
 
     @abc.abstractmethod
-    def predict(self, hypothesis: Any, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
+    def predict(self, hypothesis: PyTree, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
         """Returns an action in the set for one context."""
 
-    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
+    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Does the work that all stages share, such as binning, once. Optional.
 
         Returns a pair of pytrees: one for the whole data set, and one with a leading axis of rows.
         """
         return None, None
 
-    def importances(self, hypothesis: Any) -> jax.Array:
+    def importances(self, hypothesis: PyTree) -> jax.Array:
         """Returns the hypothesis's gain from each feature, flat and at least 0. Optional."""
         raise NotImplementedError(f"{type(self).__name__} does not define feature importances")
 
-    def _prepared(self, key: jax.Array, sample: LinearLosses) -> tuple[Any, Any]:
+    def _prepared(self, key: jax.Array, sample: LinearLosses) -> PyTree:
         """Prepares on the spot when `fit` is called without a booster."""
         return sample.prepared or self.prepare(key, sample.contexts, sample.weights)
 
 
-def stretch(moves: jax.Array, weights: jax.Array, edge: Any, decision_set: ConvexSet) -> jax.Array:
+def stretch(
+    moves: jax.Array, weights: jax.Array, edge: Scalar, decision_set: ConvexSet
+) -> jax.Array:
     """The factor that gives least-squares moves, shape (rows, size), a root mean square of √γ·D/2.
 
     At γ = 1 most of them then reach the boundary, as the linear minimiser does. At a small γ they
     keep their proportions inside the set, and still travel more than the γ·D/2 that the edge needs.
     """
-    total = jnp.sum(weights)
-    square = jnp.sum(weights * jnp.sum(moves**2, axis=1)) / jnp.where(total > 0, total, 1)
+    square = divide(jnp.sum(weights * jnp.sum(moves**2, axis=1)), jnp.sum(weights))
     moving = square > 1e-24  # below this it is rounding, and the derivative would overflow
     radius = jnp.sqrt(edge) * decision_set.diameter / 2
     return jnp.where(moving, radius * jax.lax.rsqrt(jnp.where(moving, square, 1)), 0)

@@ -1,6 +1,6 @@
 """Ridge regression on the negative gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import jax.scipy.linalg
 from jboost import _checks
 from jboost._features.columns import Scaling, standardise
 from jboost._stored import stored_as
+from jboost._types import PyTree, Scalar
+from jboost._vectors import divide
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
@@ -41,12 +43,12 @@ class Ridge(WeakOptimizer):
         4.0
     """
 
-    l2: Any = 0.01
+    l2: Scalar = 0.01
 
     def __post_init__(self) -> None:
         self._set(l2=_checks.positive("l2", self.l2))
 
-    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
+    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Standardises the rows and factorises their Gram matrix, which every stage then reuses."""
         scaling, table = standardise(key, contexts, weights)
         table = jnp.pad(table, ((0, 0), (0, 1)), constant_values=1)
@@ -75,6 +77,5 @@ class Ridge(WeakOptimizer):
 
 
 def _mean_product(left: jax.Array, right: jax.Array, weights: jax.Array) -> jax.Array:
-    total = jnp.sum(weights)
-    shares = weights / jnp.where(total > 0, total, 1)
+    shares = divide(weights, jnp.sum(weights))
     return jnp.matmul(left.T, shares[:, None] * right, precision="highest")

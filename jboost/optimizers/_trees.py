@@ -2,17 +2,18 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
+from jboost import _checks, _xla
 from jboost._features import columns
 from jboost._stored import stored_as
 from jboost._struct import static
-from jboost.optimizers._growth import IN_BOUNDS, Grower, at
+from jboost._types import PyTree, Scalar
+from jboost.optimizers._growth import Grower
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
 
@@ -62,12 +63,12 @@ class Trees(WeakOptimizer):
 
     depth: int = static(default=6)
     leaves: str = static(default="proximal")
-    min_leaf_weight: Any = 5.0
-    l2: Any = 10.0
-    feature_fraction: Any = 0.6
+    min_leaf_weight: Scalar = 5.0
+    l2: Scalar = 10.0
+    feature_fraction: Scalar = 0.6
     num_bins: int = static(default=1024)
     num_thresholds: int = static(default=32)
-    levels: Any = None
+    levels: Scalar = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -84,21 +85,11 @@ class Trees(WeakOptimizer):
                 levels=_checks.integer("levels", np.asarray(self.levels)[()], most=self.depth)
             )
 
-    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> tuple[Any, Any]:
+    def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Bins the rows, and notes which features are not constant."""
-        table = columns.finite(jax.lax.stop_gradient(contexts).reshape(len(contexts), -1))
-
-        def bin_column(column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            ordered, values = column
-            cuts = columns.cuts(ordered, self.num_bins - 1)
-            bins = jnp.where(jnp.isnan(values), 0, self._stride + jnp.searchsorted(cuts, values))
-            return jnp.append(cuts, jnp.finfo(cuts.dtype).max), bins.astype(jnp.uint16)
-
-        cuts, bins = jax.lax.map(bin_column, (columns.sorted_sample(key, table, weights), table.T))
-        varying = jnp.any(
-            (bins != bins[:, jnp.argmax(weights), None]) & (weights > 0)[None], axis=1
-        )
-        return (cuts, varying), bins.T
+        cuts, bins = columns.binned(key, contexts, weights, self.num_bins, self._stride)
+        varying = jnp.any((bins != bins[jnp.argmax(weights), None]) & (weights > 0)[:, None], 0)
+        return (cuts, varying), bins
 
     def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> Tree:
         (cuts, varying), bins = self._prepared(key, sample)
@@ -118,7 +109,7 @@ class Trees(WeakOptimizer):
         )
         levels = self.depth if self.levels is None else self.levels
         splits, leaf_of_row = grower.grow(key, varying, self.feature_fraction, levels)
-        sums = jnp.zeros((2**self.depth, terms.shape[1])).at[leaf_of_row].add(terms, **IN_BOUNDS)
+        sums = jax.ops.segment_sum(terms, leaf_of_row, 2**self.depth, mode="promise_in_bounds")
         return Tree(
             splits.feature,
             cuts[splits.feature, splits.rule >> 1],
@@ -128,15 +119,15 @@ class Trees(WeakOptimizer):
         )
 
     def predict(self, hypothesis: Tree, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
-        values = columns.finite(jnp.ravel(context))
+        values, tree = columns.finite(jnp.ravel(context)), jax.tree.map(jnp.asarray, hypothesis)
 
-        def descend(_: Any, node: jax.Array) -> jax.Array:
-            feature, threshold, missing_right = (at(part, node) for part in hypothesis[:3])
-            value = at(values, feature)
+        def descend(_: Scalar, node: jax.Array) -> jax.Array:
+            feature, threshold, missing_right = (_xla.take(part, node) for part in tree[:3])
+            value = _xla.take(values, feature)
             return 2 * node + 1 + jnp.where(jnp.isnan(value), missing_right, value > threshold)
 
         node = jax.lax.fori_loop(0, self.depth, descend, jnp.int32(0))
-        return at(hypothesis.leaves, node - len(hypothesis.features))
+        return _xla.take(tree.leaves, node - len(tree.features))
 
     def importances(self, hypothesis: Tree) -> jax.Array:
         """The summed gain of the splits on each feature."""
@@ -148,7 +139,7 @@ class Trees(WeakOptimizer):
         return math.ceil(self.num_bins / self.num_thresholds)
 
     def _leaf_values(
-        self, gradients: jax.Array, masses: jax.Array, edge: Any, decision_set: ConvexSet
+        self, gradients: jax.Array, masses: jax.Array, edge: Scalar, decision_set: ConvexSet
     ) -> jax.Array:
         if self.leaves == "vertex":
             shape = decision_set.center.shape

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
 from jboost._estimators.settings import check_seed
+from jboost._types import ArrayLike
 from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
@@ -25,6 +26,9 @@ _TREES = Trees(depth=max(_LEVELS), min_leaf_weight=1.0)
 class BatchEstimator(Estimator, abc.ABC):
     """Fits one booster for each problem that a subclass makes of the targets."""
 
+    _boosters_: list[BatchBooster]
+    _states_: list[BatchState]
+
     optimizer: WeakOptimizer | None
     num_stages: int
     learning_rate: float
@@ -34,9 +38,6 @@ class BatchEstimator(Estimator, abc.ABC):
     patience: int | None
     warm_start: bool
     random_state: Any
-
-    _boosters_: list[BatchBooster]
-    _states_: list[BatchState]
 
     @abc.abstractmethod
     def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[tuple[ConvexSet, Loss]]:
@@ -55,13 +56,13 @@ class BatchEstimator(Estimator, abc.ABC):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike = None,
         *,
-        X_val: Any = None,
-        y_val: Any = None,
-        sample_weight_val: Any = None,
+        X_val: ArrayLike = None,
+        y_val: ArrayLike = None,
+        sample_weight_val: ArrayLike = None,
     ) -> Self:
         """Fits the model. A validation set, if given, takes the place of the held-out rows.
 
@@ -110,7 +111,7 @@ class BatchEstimator(Estimator, abc.ABC):
             self._boosters_ = [self._booster(*posed) for posed in self._pose(targets, weights)]
             resumed = [None] * len(self._boosters_)
 
-        plan = _batch_fit.Plan(
+        plan = _batch_fit.Selection(
             check_seed("random_state", self.random_state),
             hold_out=self.early_stopping and not self.warm_start,
             patience=self.patience if self.early_stopping else None,
@@ -130,12 +131,9 @@ class BatchEstimator(Estimator, abc.ABC):
 
     def _grown(self, booster: BatchBooster) -> BatchBooster:
         """The booster with those settings that may change in a warm start."""
-        booster = booster.replace(
+        return booster.replace(
             num_stages=self.num_stages, learning_rate=self.learning_rate, subsample=self.subsample
         )
-        for state in getattr(self, "_states_", ()):
-            booster._resumed_shape(state)
-        return booster
 
     def _tables(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
         contexts = self._measure(features)
@@ -155,7 +153,7 @@ class BatchEstimator(Estimator, abc.ABC):
         with np.errstate(over="ignore"):
             return features - self._origins_
 
-    def _actions(self, X: Any, num_stages: int | None) -> list[np.ndarray]:
+    def _actions(self, X: ArrayLike, num_stages: int | None) -> list[np.ndarray]:
         """Each booster's actions."""
         features = self._read_features(X)
         if num_stages is not None:
@@ -165,7 +163,7 @@ class BatchEstimator(Estimator, abc.ABC):
             for booster, state in zip(self._boosters_, self._states_, strict=True)
         ]
 
-    def _staged_actions(self, X: Any) -> Iterator[list[np.ndarray]]:
+    def _staged_actions(self, X: ArrayLike) -> Iterator[list[np.ndarray]]:
         features = self._read_features(X)
         staged = []
         for booster, state in zip(self._boosters_, self._states_, strict=True):

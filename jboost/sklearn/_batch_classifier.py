@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from jboost import losses, sets
+from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
 from jboost.sklearn._batch import BatchEstimator
@@ -56,23 +57,25 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
         self.warm_start = warm_start
         self.random_state = random_state
 
-    def predict(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, *, num_stages: int | None = None) -> np.ndarray:
         """Each row's most probable label, from the first `num_stages` stages if that is given."""
         return self._labels(self.predict_proba(X, num_stages=num_stages))
 
-    def predict_proba(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike, *, num_stages: int | None = None) -> np.ndarray:
         """Each row's probability of each class."""
         return self._probabilities(self._actions(X, num_stages))
 
-    def staged_predict(self, X: Any) -> Iterator[np.ndarray]:
+    def staged_predict(self, X: ArrayLike) -> Iterator[np.ndarray]:
         """Yields the labels after each stage."""
         return map(self._labels, self.staged_predict_proba(X))
 
-    def staged_predict_proba(self, X: Any) -> Iterator[np.ndarray]:
+    def staged_predict_proba(self, X: ArrayLike) -> Iterator[np.ndarray]:
         """Yields the probabilities after each stage."""
         return map(self._probabilities, self._staged_actions(X))
 
-    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+    def _pose(
+        self, targets: np.ndarray, weights: np.ndarray
+    ) -> list[tuple[sets.ConvexSet, losses.Loss]]:
         self.classes_ = np.unique(targets)
         if len(self.classes_) <= 2:
             return [(sets.Box(-_LARGEST_LOGIT, _LARGEST_LOGIT), losses.Logistic())]

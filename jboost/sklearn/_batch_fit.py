@@ -24,7 +24,7 @@ class Table(NamedTuple):
     weights: np.ndarray
 
 
-class Plan(NamedTuple):
+class Selection(NamedTuple):
     seed: int
     hold_out: bool
     patience: int | None
@@ -38,7 +38,11 @@ class Fit(NamedTuple):
 
 
 def fit(
-    booster: BatchBooster, table: Table, held: Table | None, resume: BatchState | None, plan: Plan
+    booster: BatchBooster,
+    table: Table,
+    held: Table | None,
+    resume: BatchState | None,
+    plan: Selection,
 ) -> Fit:
     """Chooses the depth and the number of stages on held-out rows, and then fits all the rows."""
     table, counts = _merge(table)
@@ -46,9 +50,10 @@ def fit(
 
     def run(booster: BatchBooster, weights: Any, held: Table, patience: Any, last: Any) -> Any:
         booster = _for_merged(booster, counts.mean())
-        rows = booster._read(_pad(table._replace(weights=weights), width), "", None)
-        key, validation = jax.random.key(plan.seed), _pad(held, width)
-        return jax.device_get(booster._fit(key, rows, (width,), validation, patience, resume, last))
+        rows = _pad(table._replace(weights=weights), width)
+        stopping = {"validation": _pad(held, width), "patience": patience, "last_stage": last}
+        key = jax.random.key(plan.seed)
+        return jax.device_get(booster.fit(key, *rows, resume=resume, **stopping))
 
     def validate(booster: BatchBooster) -> Fit:
         states = [run(booster, weights, held, plan.patience, None) for weights, held in trials]

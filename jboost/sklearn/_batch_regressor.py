@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from jboost import _checks, losses, sets
 from jboost._estimators.regression import enclosing
 from jboost._estimators.settings import check_quantile
+from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
 from jboost.sklearn._batch import BatchEstimator
@@ -99,15 +100,17 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def predict(self, X: Any, *, num_stages: int | None = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, *, num_stages: int | None = None) -> np.ndarray:
         """Predicts each row, from the first `num_stages` stages if that is given."""
         return self._decode(self._actions(X, num_stages))
 
-    def staged_predict(self, X: Any) -> Iterator[np.ndarray]:
+    def staged_predict(self, X: ArrayLike) -> Iterator[np.ndarray]:
         """Yields the predictions after each stage."""
         return map(self._decode, self._staged_actions(X))
 
-    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+    def _pose(
+        self, targets: np.ndarray, weights: np.ndarray
+    ) -> list[tuple[sets.ConvexSet, losses.Loss]]:
         self._target_shape_ = targets.shape[1:]
         self._levels_: Any = None if self.quantile is None else check_quantile(self.quantile)
         self._joint_ = self.decision_set is not None
