@@ -47,7 +47,7 @@ def typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Arr
     """
 
     def measure(target: jax.Array) -> tuple[jax.Array, jax.Array]:
-        size, direction = polar(_along(decision_set, loss.gradient_at(start, target)))
+        size, direction = polar(decision_set.parallel_part(loss.gradient_at(start, target)))
         across = decision_set.diameter * direction
 
         def lower(least: jax.Array, share: jax.Array) -> tuple[jax.Array, None]:
@@ -120,7 +120,7 @@ def curvatures(
         return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
 
     def secant(gradient: jax.Array, later: jax.Array) -> jax.Array:
-        size, direction = polar(_along(decision_set, gradient))
+        size, direction = polar(decision_set.parallel_part(gradient))
         return jnp.maximum(dot(gradient - later, direction), 0) / jnp.where(size > 1e-18, size, 1)
 
     # A secant sees a nearby kink or edge, which a second derivative would miss.
@@ -131,19 +131,7 @@ def curvatures(
 
 def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) -> jax.Array:
     """Gradients that rank hypotheses as these do, and of which the longest has norm 1."""
-    gradients = jax.vmap(_along, (None, 0))(decision_set, gradients)
+    gradients = jax.vmap(decision_set.parallel_part)(gradients)
     flat = jnp.where(rows.weights[:, None] > 0, gradients.reshape(len(gradients), -1), 0)
     square = jnp.max(jnp.sum(flat**2, axis=1))
     return (flat * jax.lax.rsqrt(jnp.where(square > 0, square, 1))).reshape(gradients.shape)
-
-
-def _along(decision_set: ConvexSet, gradient: jax.Array) -> jax.Array:
-    """Drops the part normal to a flat set, such as the simplex, which costs all actions alike.
-
-    The projection's derivative at the centre does this for any set.
-    """
-    center = jnp.asarray(decision_set.center, float)
-    if decision_set.box_bounds() is not None:
-        return gradient
-    along = jax.jvp(decision_set.project, (center,), (gradient,))[1]
-    return jnp.where(jnp.isfinite(along), along, gradient)

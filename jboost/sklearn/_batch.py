@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
 from jboost._estimators.settings import check_seed
+from jboost._loop import Row
 from jboost._types import ArrayLike
 from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
@@ -21,6 +22,9 @@ from jboost.sklearn._base import Estimator
 _LEVELS = (7, 3)
 # Freer than `Trees()`, because held-out rows say when to stop.
 _TREES = Trees(depth=max(_LEVELS), min_leaf_weight=1.0)
+_CHANGEABLE = ("num_stages", "learning_rate", "subsample")  # in a warm start
+
+Problem = tuple[ConvexSet, Loss]
 
 
 class BatchEstimator(Estimator, abc.ABC):
@@ -29,18 +33,34 @@ class BatchEstimator(Estimator, abc.ABC):
     _boosters_: list[BatchBooster]
     _states_: list[BatchState]
 
-    optimizer: WeakOptimizer | None
-    num_stages: int
-    learning_rate: float
-    gamma: float
-    subsample: float
-    early_stopping: bool
-    patience: int | None
-    warm_start: bool
-    random_state: Any
+    _boosters_: list[BatchBooster]
+    _states_: list[BatchState]
+
+    def __init__(
+        self,
+        *,
+        optimizer: WeakOptimizer | None = None,
+        num_stages: int = 500,
+        learning_rate: float = 0.1,
+        gamma: float = BatchBooster.gamma,
+        subsample: float = BatchBooster.subsample,
+        early_stopping: bool = True,
+        patience: int | None = 50,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.optimizer = optimizer
+        self.num_stages = num_stages
+        self.learning_rate = learning_rate
+        self.gamma = gamma
+        self.subsample = subsample
+        self.early_stopping = early_stopping
+        self.patience = patience
+        self.warm_start = warm_start
+        self.random_state = random_state
 
     @abc.abstractmethod
-    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[tuple[ConvexSet, Loss]]:
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
         """Learns how to code the targets, and returns each booster's set and loss."""
 
     @abc.abstractmethod
@@ -102,14 +122,15 @@ class BatchEstimator(Estimator, abc.ABC):
 
     def _fit(self, rows: tuple[np.ndarray, ...], held: tuple[np.ndarray, ...] | None) -> None:
         features, targets, weights = rows
-        resumed: list[Any]
-        if self.__sklearn_is_fitted__():
-            self._boosters_ = [self._grown(booster) for booster in self._boosters_]
-            resumed = self._states_
-        else:
+        resumed: list[Any] = getattr(self, "_states_", [])
+        if not resumed:
             self._origins_ = _batch_fit.middles(features[weights > 0])
-            self._boosters_ = [self._booster(*posed) for posed in self._pose(targets, weights)]
-            resumed = [None] * len(self._boosters_)
+            optimizer = _TREES if self.optimizer is None else self.optimizer
+            problems = self._pose(targets, weights)
+            self._boosters_ = [BatchBooster(*one, optimizer, gamma=self.gamma) for one in problems]
+            resumed = [None] * len(problems)
+        changeable = {name: getattr(self, name) for name in _CHANGEABLE}
+        self._boosters_ = [booster.replace(**changeable) for booster in self._boosters_]
 
         plan = _batch_fit.Selection(
             check_seed("random_state", self.random_state),
@@ -125,19 +146,9 @@ class BatchEstimator(Estimator, abc.ABC):
         self._boosters_, self._states_, curves = map(list, zip(*fits, strict=True))
         self._record(curves)
 
-    def _booster(self, decision_set: ConvexSet, loss: Loss) -> BatchBooster:
-        optimizer = _TREES if self.optimizer is None else self.optimizer
-        return self._grown(BatchBooster(decision_set, loss, optimizer, gamma=self.gamma))
-
-    def _grown(self, booster: BatchBooster) -> BatchBooster:
-        """The booster with those settings that may change in a warm start."""
-        return booster.replace(
-            num_stages=self.num_stages, learning_rate=self.learning_rate, subsample=self.subsample
-        )
-
-    def _tables(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> list[Any]:
+    def _tables(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> list[Row]:
         contexts = self._measure(features)
-        return [_batch_fit.Table(contexts, coded, weights) for coded in self._code(targets)]
+        return [Row(contexts, coded, weights) for coded in self._code(targets)]
 
     def _record(self, curves: list[Any]) -> None:
         states, units = self._states_, self._loss_units()
@@ -167,7 +178,7 @@ class BatchEstimator(Estimator, abc.ABC):
         features = self._read_features(X)
         staged = []
         for booster, state in zip(self._boosters_, self._states_, strict=True):
-            wide = _batch_fit.widen(self._measure(features), state.context_shape[0], len(features))
+            wide = _batch_fit.widen(self._measure(features), state.context_shape[0])
             actions = np.asarray(booster.staged_predict(state, wide))
             kept = actions[: int(state.num_stages)]
             staged.append(kept if len(kept) else [_batch_fit.predict(booster, state, wide, 0)])

@@ -1,16 +1,13 @@
 """Batch classification as a scikit-learn estimator."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
 
 from jboost import losses, sets
 from jboost._types import ArrayLike
-from jboost.batch import BatchBooster
-from jboost.optimizers import WeakOptimizer
-from jboost.sklearn._batch import BatchEstimator
+from jboost.sklearn._batch import BatchEstimator, Problem
 
 _LARGEST_LOGIT = 15.0
 
@@ -34,29 +31,6 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
         ['up', 'down']
     """
 
-    def __init__(
-        self,
-        *,
-        optimizer: WeakOptimizer | None = None,
-        num_stages: int = 500,
-        learning_rate: float = 0.1,
-        gamma: float = BatchBooster.gamma,
-        subsample: float = BatchBooster.subsample,
-        early_stopping: bool = True,
-        patience: int | None = 50,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.optimizer = optimizer
-        self.num_stages = num_stages
-        self.learning_rate = learning_rate
-        self.gamma = gamma
-        self.subsample = subsample
-        self.early_stopping = early_stopping
-        self.patience = patience
-        self.warm_start = warm_start
-        self.random_state = random_state
-
     def predict(self, X: ArrayLike, *, num_stages: int | None = None) -> np.ndarray:
         """Each row's most probable label, from the first `num_stages` stages if that is given."""
         return self._labels(self.predict_proba(X, num_stages=num_stages))
@@ -73,9 +47,7 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
         """Yields the probabilities after each stage."""
         return map(self._probabilities, self._staged_actions(X))
 
-    def _pose(
-        self, targets: np.ndarray, weights: np.ndarray
-    ) -> list[tuple[sets.ConvexSet, losses.Loss]]:
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
         self.classes_ = np.unique(targets)
         if len(self.classes_) <= 2:
             return [(sets.Box(-_LARGEST_LOGIT, _LARGEST_LOGIT), losses.Logistic())]

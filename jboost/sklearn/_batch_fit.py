@@ -1,12 +1,16 @@
 """Fits one `BatchBooster` for an estimator: tidies the rows, and chooses its size."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jboost import _chunks, _loop
 from jboost._estimators import origins
+from jboost._loop import Row
+from jboost._types import PyTree
 from jboost.batch import BatchBooster, BatchState
 from jboost.optimizers import Trees
 
@@ -16,12 +20,6 @@ _FEWEST_ROWS = 10  # below this, nothing is held out
 _HELD_ENOUGH = 1500  # no more folds are run once so many rows have been held out
 _HELD_MOST = 10_000
 _PREDICTED_TOGETHER = (64, 4096)
-
-
-class Table(NamedTuple):
-    contexts: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
 
 
 class Selection(NamedTuple):
@@ -34,13 +32,13 @@ class Selection(NamedTuple):
 class Fit(NamedTuple):
     booster: BatchBooster
     state: BatchState
-    validation_losses: Any
+    validation_losses: np.ndarray | None
 
 
 def fit(
     booster: BatchBooster,
-    table: Table,
-    held: Table | None,
+    table: Row,
+    held: Row | None,
     resume: BatchState | None,
     plan: Selection,
 ) -> Fit:
@@ -48,50 +46,51 @@ def fit(
     table, counts = _merge(table)
     width = _width(booster, table) if resume is None else resume.context_shape[0]
 
-    def run(booster: BatchBooster, weights: Any, held: Table, patience: Any, last: Any) -> Any:
+    def run(
+        booster: BatchBooster, weights: np.ndarray, held: Row, **stopping: PyTree
+    ) -> BatchState:
         booster = _for_merged(booster, counts.mean())
-        rows = _pad(table._replace(weights=weights), width)
-        stopping = {"validation": _pad(held, width), "patience": patience, "last_stage": last}
-        key = jax.random.key(plan.seed)
-        return jax.device_get(booster.fit(key, *rows, resume=resume, **stopping))
+        rows, key = _pad(table._replace(weight=weights), width), jax.random.key(plan.seed)
+        state = booster.fit(key, *rows, validation=_pad(held, width), resume=resume, **stopping)
+        return jax.device_get(state)
 
     def validate(booster: BatchBooster) -> Fit:
-        states = [run(booster, weights, held, plan.patience, None) for weights, held in trials]
+        states = [run(booster, *trial, patience=plan.patience) for trial in trials]
         curves = [np.asarray(state.validation_losses, float) for state in states]
         return Fit(booster, states[0], np.mean(curves, axis=0))
 
     def refit(booster: BatchBooster, last: int | None) -> BatchState:
         # The rows stand in for a validation set, so that the trials' compiled code serves here too.
-        return run(booster, table.weights, table, None, last).replace(validated=False)
+        state = run(booster, table.weight, table, patience=None, last_stage=last)
+        return state.replace(validated=False)
 
     candidates = [
         booster.replace(optimizer=booster.optimizer.replace(levels=n)) for n in plan.levels
     ] or [booster]
     if held is not None:
-        trials = [(table.weights, held)]
+        trials = [(table.weight, held)]
     else:
         folds = _folds(table, counts, plan.seed) if plan.hold_out else []
-        trials = [(table.weights - fold, table._replace(weights=fold)) for fold in folds]
+        trials = [(table.weight - fold, table._replace(weight=fold)) for fold in folds]
     if not trials:
         return Fit(candidates[0], refit(candidates[0], None), None)
 
     best = min(map(validate, candidates), key=lambda trial: trial.validation_losses.min())
-    if held is not None or len(table.weights) >= 10 * _HELD_MOST:
+    if held is not None or len(table.weight) >= 10 * _HELD_MOST:
         return best  # at most a tenth of the rows was held out, which is not worth another fit
     return best._replace(state=refit(best.booster, int(best.validation_losses.argmin()) + 1))
 
 
-def predict(booster: BatchBooster, state: BatchState, contexts: np.ndarray, most: Any) -> Any:
-    """The actions after at most `most` stages, in pieces of a size that is compiled once."""
-    small, large = _PREDICTED_TOGETHER
-    rows = len(contexts)
-    size = small if rows <= 8 * small else large
-    padded = widen(contexts, state.context_shape[0], size * max(math.ceil(rows / size), 1))
+def predict(
+    booster: BatchBooster, state: BatchState, contexts: np.ndarray, most: int | None
+) -> np.ndarray:
+    """The actions after at most `most` stages, in chunks of a size that is compiled once."""
     count = int(state.num_stages if most is None else min(most, state.num_stages))
-    state = jax.device_put(state)
-    pieces = np.split(padded, len(padded) // size)
-    actions = [booster.predict(state, piece, num_stages=count) for piece in pieces]
-    return np.concatenate(actions, dtype=float)[:rows]
+    act = functools.partial(booster.predict, jax.device_put(state), num_stages=count)
+    small, large = _PREDICTED_TOGETHER
+    size = small if len(contexts) <= 8 * small else large
+    wide = widen(contexts, state.context_shape[0])
+    return _chunks.map_chunks(lambda _, chunk: act(chunk), wide, size).astype(float)
 
 
 def middles(rows: np.ndarray) -> np.ndarray:
@@ -99,22 +98,22 @@ def middles(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([origins.medians(np.unique(column)[:, None]) for column in rows.T])
 
 
-def widen(contexts: np.ndarray, width: int, rows: int) -> np.ndarray:
-    return np.pad(contexts, ((0, rows - len(contexts)), (0, width - contexts.shape[1])))
+def widen(contexts: np.ndarray, width: int) -> np.ndarray:
+    return np.pad(contexts, ((0, 0), (0, width - contexts.shape[1])))
 
 
-def _merge(table: Table) -> tuple[Table, np.ndarray]:
+def _merge(table: Row) -> tuple[Row, np.ndarray]:
     """The distinct rows in a fixed order, and how often each occurs.
 
     The model then depends neither on the rows' order nor on whether a row is repeated or weighted.
     """
-    contexts, targets, weights = (part[table.weights > 0] for part in table)
+    contexts, targets, weights = (part[table.weight > 0] for part in table[:3])
     repeats = np.all(weights == np.round(weights)) and weights.mean() <= _REPEATS
     rows = np.ascontiguousarray(np.column_stack([contexts, targets]) + 0.0)
     as_bytes = rows.view(np.dtype((np.void, rows[0].nbytes))).ravel()
     _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
     summed = np.bincount(group, weights)
-    merged = Table(contexts[first], targets[first], summed / summed.max())
+    merged = Row(contexts[first], targets[first], summed / summed.max())
     return merged, summed if repeats else np.bincount(group)
 
 
@@ -126,7 +125,7 @@ def _for_merged(booster: BatchBooster, repeats: float) -> BatchBooster:
     return booster.replace(optimizer=trees)
 
 
-def _folds(table: Table, counts: np.ndarray, seed: int) -> list[np.ndarray]:
+def _folds(table: Row, counts: np.ndarray, seed: int) -> list[np.ndarray]:
     """The weight that each trial holds out from each row. Folds are stratified by target."""
     rows = len(counts)
     if counts.mean() <= _REPEATS:
@@ -136,24 +135,22 @@ def _folds(table: Table, counts: np.ndarray, seed: int) -> list[np.ndarray]:
         return []
     parts = max(_FOLDS, int(total // _HELD_MOST))
     shuffle = np.random.default_rng(seed).permutation(rows)
-    place = np.argsort(np.lexsort((shuffle, table.targets.reshape(rows, -1)[:, 0])))
+    place = np.argsort(np.lexsort((shuffle, table.target.reshape(rows, -1)[:, 0])))
     trials = min(_FOLDS, math.ceil(_HELD_ENOUGH * parts / total))
     shares = [(counts + (place + 2 * trial) % parts) // parts / counts for trial in range(trials)]
-    return [share * table.weights for share in shares if 0 < share.mean() < 1]
+    return [share * table.weight for share in shares if 0 < share.mean() < 1]
 
 
-def _pad(table: Table, width: int) -> Table:
+def _pad(table: Row, width: int) -> tuple[np.ndarray, ...]:
     """Adds rows of weight 0, so that data sets of similar size share their compiled code."""
-    rows = len(table.weights)
+    rows = len(table.weight)
     unit = 2 ** max((rows - 1).bit_length() - (0 if rows <= 4096 else 3), 8)
-    extra = -rows % unit
-    targets = np.concatenate([table.targets, np.repeat(table.targets[:1], extra, axis=0)])
-    return Table(
-        widen(table.contexts, width, rows + extra), targets, np.pad(table.weights, (0, extra))
-    )
+    return _loop.pad(table._replace(context=widen(table.context, width)), rows + -rows % unit, np)[
+        :3
+    ]
 
 
-def _width(booster: BatchBooster, table: Table) -> int:
+def _width(booster: BatchBooster, table: Row) -> int:
     """Small tables get constant columns too, which trees ignore."""
-    rows, columns = table.contexts.shape
+    rows, columns = table.context.shape
     return columns + (-columns % 32 if rows <= 4096 and isinstance(booster.optimizer, Trees) else 0)

@@ -13,7 +13,7 @@ from jboost._estimators.settings import check_quantile
 from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
-from jboost.sklearn._batch import BatchEstimator
+from jboost.sklearn._batch import BatchEstimator, Problem
 from jboost.sklearn._batch_fit import middles
 
 _FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
@@ -108,9 +108,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         """Yields the predictions after each stage."""
         return map(self._decode, self._staged_actions(X))
 
-    def _pose(
-        self, targets: np.ndarray, weights: np.ndarray
-    ) -> list[tuple[sets.ConvexSet, losses.Loss]]:
+    def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
         self._target_shape_ = targets.shape[1:]
         self._levels_: Any = None if self.quantile is None else check_quantile(self.quantile)
         self._joint_ = self.decision_set is not None
