@@ -41,7 +41,7 @@ def test_grid_search_pickle_and_checkpoint(kind, y):
     assert model.learning_rate == 0.5
     for copy in (
         pickle.loads(pickle.dumps(model)),
-        kind.func._from_checkpoint(model._to_checkpoint()),
+        kind.func.__from_checkpoint__(model.__to_checkpoint__(), reserve=lambda size: None),
     ):
         np.testing.assert_array_equal(copy.predict(NEW_X), model.predict(NEW_X))
 

@@ -199,7 +199,7 @@ class StageLoop(Struct):
         gradients = _choices.unit_gradients(decision_set, rows, gradients)
         whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
         *drawn, per_row = _rows.subsample(keys[0], whole, self.subsample)
-        sample = LinearLosses(*drawn, edge=self.mixer.gamma, prepared=(shared, per_row))
+        sample = LinearLosses(*drawn).replace(edge=self.mixer.gamma, prepared=(shared, per_row))
         hypothesis = self.optimizer.fit(keys[1], sample, decision_set)
         return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), hypothesis)
 

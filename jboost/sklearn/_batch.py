@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
 from jboost._estimators.settings import check_seed
+from jboost._features.columns import middles
 from jboost._loop import Row
 from jboost._types import ArrayLike
 from jboost.batch import BatchBooster, BatchState
@@ -29,9 +30,6 @@ Problem = tuple[ConvexSet, Loss]
 
 class BatchEstimator(Estimator, abc.ABC):
     """Fits one booster for each problem that a subclass makes of the targets."""
-
-    _boosters_: list[BatchBooster]
-    _states_: list[BatchState]
 
     _boosters_: list[BatchBooster]
     _states_: list[BatchState]
@@ -124,7 +122,7 @@ class BatchEstimator(Estimator, abc.ABC):
         features, targets, weights = rows
         resumed: list[Any] = getattr(self, "_states_", [])
         if not resumed:
-            self._origins_ = _batch_fit.middles(features[weights > 0])
+            self._origins_ = middles(features[weights > 0])
             optimizer = _TREES if self.optimizer is None else self.optimizer
             problems = self._pose(targets, weights)
             self._boosters_ = [BatchBooster(*one, optimizer, gamma=self.gamma) for one in problems]

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jboost import _chunks, _loop
-from jboost._estimators import origins
 from jboost._loop import Row
 from jboost._types import PyTree
 from jboost.batch import BatchBooster, BatchState
@@ -29,19 +28,9 @@ class Selection(NamedTuple):
     levels: tuple[int, ...]  # the trees' depths to choose from; empty to keep the optimiser
 
 
-class Fit(NamedTuple):
-    booster: BatchBooster
-    state: BatchState
-    validation_losses: np.ndarray | None
-
-
 def fit(
-    booster: BatchBooster,
-    table: Row,
-    held: Row | None,
-    resume: BatchState | None,
-    plan: Selection,
-) -> Fit:
+    booster: BatchBooster, table: Row, held: Row | None, resume: BatchState | None, plan: Selection
+) -> tuple[BatchBooster, BatchState, np.ndarray | None]:
     """Chooses the depth and the number of stages on held-out rows, and then fits all the rows."""
     table, counts = _merge(table)
     width = _width(booster, table) if resume is None else resume.context_shape[0]
@@ -54,10 +43,9 @@ def fit(
         state = booster.fit(key, *rows, validation=_pad(held, width), resume=resume, **stopping)
         return jax.device_get(state)
 
-    def validate(booster: BatchBooster) -> Fit:
+    def validate(booster: BatchBooster) -> tuple[BatchBooster, BatchState, np.ndarray]:
         states = [run(booster, *trial, patience=plan.patience) for trial in trials]
-        curves = [np.asarray(state.validation_losses, float) for state in states]
-        return Fit(booster, states[0], np.mean(curves, axis=0))
+        return booster, states[0], np.mean([s.validation_losses for s in states], 0, float)
 
     def refit(booster: BatchBooster, last: int | None) -> BatchState:
         # The rows stand in for a validation set, so that the trials' compiled code serves here too.
@@ -73,29 +61,25 @@ def fit(
         folds = _folds(table, counts, plan.seed) if plan.hold_out else []
         trials = [(table.weight - fold, table._replace(weight=fold)) for fold in folds]
     if not trials:
-        return Fit(candidates[0], refit(candidates[0], None), None)
+        return candidates[0], refit(candidates[0], None), None
 
-    best = min(map(validate, candidates), key=lambda trial: trial.validation_losses.min())
-    if held is not None or len(table.weight) >= 10 * _HELD_MOST:
-        return best  # at most a tenth of the rows was held out, which is not worth another fit
-    return best._replace(state=refit(best.booster, int(best.validation_losses.argmin()) + 1))
+    booster, state, curve = min(map(validate, candidates), key=lambda trial: trial[2].min())
+    # Where at most a tenth of the rows was held out, they are not worth another fit.
+    if held is None and len(table.weight) < 10 * _HELD_MOST:
+        state = refit(booster, int(curve.argmin()) + 1)
+    return booster, state, curve
 
 
 def predict(
     booster: BatchBooster, state: BatchState, contexts: np.ndarray, most: int | None
 ) -> np.ndarray:
     """The actions after at most `most` stages, in chunks of a size that is compiled once."""
-    count = int(state.num_stages if most is None else min(most, state.num_stages))
+    count = int(state.num_stages) if most is None else min(most, int(state.num_stages))
     act = functools.partial(booster.predict, jax.device_put(state), num_stages=count)
     small, large = _PREDICTED_TOGETHER
     size = small if len(contexts) <= 8 * small else large
     wide = widen(contexts, state.context_shape[0])
     return _chunks.map_chunks(lambda _, chunk: act(chunk), wide, size).astype(float)
-
-
-def middles(rows: np.ndarray) -> np.ndarray:
-    """The median of each column's distinct values, which repeating a row does not move."""
-    return np.concatenate([origins.medians(np.unique(column)[:, None]) for column in rows.T])
 
 
 def widen(contexts: np.ndarray, width: int) -> np.ndarray:

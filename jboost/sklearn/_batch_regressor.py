@@ -10,11 +10,11 @@ from sklearn.utils import Tags
 from jboost import _checks, losses, sets
 from jboost._estimators.regression import enclosing
 from jboost._estimators.settings import check_quantile
+from jboost._features.columns import middles
 from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
 from jboost.sklearn._batch import BatchEstimator, Problem
-from jboost.sklearn._batch_fit import middles
 
 _FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
 
