@@ -1,7 +1,5 @@
 """How a booster's `delta` and `kappa` settings become one round's extension."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
@@ -17,12 +15,12 @@ _NARROW = 1e-4
 
 def check_delta(value: Setting) -> Setting:
     """Returns a booster's `delta` if it is `None`, `"theorem"` or a positive number."""
-    return _check("delta", value, _checks.positive)
+    return _checks.positive("delta", value) if _is_number(value) else _named("delta", value)
 
 
 def check_kappa(value: Setting) -> Setting:
     """Returns a booster's `kappa` if it is `None`, `"theorem"` or a number, at least 0."""
-    return _check("kappa", value, _checks.non_negative)
+    return _checks.non_negative("kappa", value) if _is_number(value) else _named("kappa", value)
 
 
 def extend_for_round(
@@ -54,9 +52,7 @@ def _is_number(value: Setting) -> bool:
     return value is not None and not isinstance(value, str)
 
 
-def _check(name: str, value: Setting, check_number: Callable[[str, Scalar], Scalar]) -> Setting:
-    if _is_number(value):
-        return check_number(name, value)
+def _named(name: str, value: str | None) -> str | None:
     if value not in (None, "theorem"):
         raise ValueError(f"{name} must be None, 'theorem' or a number, got {value!r}")
     return value

@@ -126,8 +126,6 @@ class Loss(Struct, abc.ABC):
 
     _target_rule = property(lambda self: self.target_requirement)
     _screen = property(lambda self: self.screen_target)
-    _gradient = property(lambda self: self.gradient_at)
-    _scalar = property(lambda self: self.value_at)
 
 
 @stored_as("losses.Custom")

@@ -37,8 +37,7 @@ class Logistic(SeparableLoss):
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(action) - target
 
-    def gradient_at(self, action: jax.Array, target: jax.Array) -> jax.Array:
-        return self._slopes(action, target)
+    gradient_at = _slopes
 
     def _in_domain(self, target: jax.Array) -> jax.Array:
         return (target >= 0) & (target <= 1)

@@ -52,7 +52,7 @@ class _TwoSlopes(SeparableLoss):
 
     def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
         below, above = self._slope_range
-        return jnp.asarray(jnp.maximum(-below, above), float) * decision_set.center.size**0.5
+        return norm(jnp.full(decision_set.center.shape, jnp.maximum(-below, above), float))
 
     def value_with_slope(self, action: jax.Array, target: jax.Array, slope: jax.Array) -> jax.Array:
         return jnp.sum(slope * (action - target))
@@ -101,10 +101,6 @@ class Pinball(_TwoSlopes):
     def _slope_range(self) -> tuple[ArrayLike, ArrayLike]:
         quantile = _checks.floats("quantile", self.quantile)
         return -quantile, 1 - quantile
-
-    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
-        below, above = self._slope_range
-        return norm(jnp.broadcast_to(jnp.maximum(-below, above), decision_set.center.shape))
 
     def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
         if jnp.shape(self.quantile) not in ((), action_shape):

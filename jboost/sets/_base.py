@@ -1,7 +1,7 @@
 """What a decision set is."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
-from jboost._types import ArrayLike, Scalar
+from jboost._types import ArrayLike, PyTree, Scalar
 from jboost._vectors import norm, polar
 
 
@@ -79,10 +79,7 @@ class ConvexSet(Struct, abc.ABC):
             return None
         return self.project(center - self.diameter), self.project(center + self.diameter)
 
-    def _corners(self) -> Any:
-        return self.box_bounds()
-
-    def _flatten(self) -> Any:
+    def _flatten(self) -> PyTree:
         # JAX remembers the type that it gave a NumPy array, even after x64 is switched. It has
         # never seen a new view.
         children, layout = super()._flatten()

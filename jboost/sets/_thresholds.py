@@ -89,5 +89,5 @@ def _by_pegging(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Ar
             left -= jnp.where(short, cap * jnp.sum(pegged, dtype=x.dtype), 0)
         return free & ~pegged, left, jnp.where(free, shares, state[2]), pegged.any()
 
-    start = jnp.ones_like(x, bool), total, x, jnp.array(True)
+    start: tuple[jax.Array, ...] = jnp.ones_like(x, bool), total, x, jnp.array(True)
     return jnp.clip(jax.lax.while_loop(lambda state: state[3], peg, start)[2], 0, cap)

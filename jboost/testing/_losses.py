@@ -1,13 +1,11 @@
 """The check of a loss."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
-from jboost._types import ArrayLike, Scalar, Target
+from jboost._types import ArrayLike, PyTree, Scalar, Target
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 from jboost.testing._report import Report, all_finite, around, dots, lengths
@@ -60,11 +58,11 @@ def check_loss(
 
 def _evaluate(
     loss: Loss, decision_set: ConvexSet, target: Target, points: ArrayLike, gamma: Scalar
-) -> Any:
+) -> PyTree:
     target, valid = loss.screen_target(target, points.shape[1:])
     inside, center = jax.vmap(decision_set.project)(points), points[:1]
 
-    def at(actions: jax.Array) -> Any:
+    def at(actions: jax.Array) -> PyTree:
         values, slopes = jax.vmap(jax.value_and_grad(loss.value_at), (0, None))(actions, target)
         midpoints = (actions + jnp.roll(actions, 1, axis=0)) / 2
         return actions, values, slopes, jax.vmap(loss.value_at, (0, None))(midpoints, target)
@@ -74,7 +72,12 @@ def _evaluate(
 
 
 def _check_convex(
-    report: Report, where: str, x: np.ndarray, values: np.ndarray, slopes: np.ndarray, midway: Any
+    report: Report,
+    where: str,
+    x: np.ndarray,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    midway: ArrayLike,
 ) -> None:
     report.require(np.isfinite(values), f"the loss is not finite {where}", action=x, loss=values)
     report.require(all_finite(slopes), f"the gradient is not finite {where}", action=x)

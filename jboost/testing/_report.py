@@ -1,12 +1,12 @@
 """How a check runs a part's code and words a failure."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._types import ArrayLike, PyTree
 from jboost.sets import ConvexSet
 
 SAMPLES = 256
@@ -19,7 +19,7 @@ class CheckError(AssertionError):
 class Report:
     """Raises at the first broken rule, naming the part."""
 
-    def __init__(self, part: Any, kind: type, public_name: str) -> None:
+    def __init__(self, part: object, kind: type, public_name: str) -> None:
         self._name = type(part).__name__
         self.require(isinstance(part, kind), f"it must be an instance of a {public_name} subclass")
         for path, leaf in jax.tree.leaves_with_path(part):
@@ -29,7 +29,7 @@ class Report:
                 "must be declared with jboost.static()",
             )
 
-    def require(self, holds: Any, fault: str, **examples: Any) -> None:
+    def require(self, holds: ArrayLike, fault: str, **examples: ArrayLike) -> None:
         """`holds` is one flag, or one per sample; the first failing sample is quoted."""
         holds = np.asarray(holds)
         if holds.all():
@@ -41,7 +41,7 @@ class Report:
             )
         raise CheckError(f"{self._name}: {fault}" + (f" ({shown})" if shown else ""))
 
-    def run(self, what: str, function: Callable[..., Any], *args: Any) -> Any:
+    def run(self, what: str, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """Runs a part's code under `jit`, with the part's settings traced as a booster has them."""
         try:
             return jax.device_get(jax.jit(function)(*args))

@@ -1,10 +1,9 @@
 """The check of a decision set."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jboost._types import PyTree
 from jboost.sets import ConvexSet
 from jboost.testing._report import Report, all_finite, around, dots, lengths, slack_for
 
@@ -22,14 +21,11 @@ def check_set(decision_set: ConvexSet, *, seed: int = 0) -> None:
         >>> from jboost import sets, testing
         >>> testing.check_set(sets.Box(0.0, 1.0))
     """
-    report, rng = (
-        Report(decision_set, ConvexSet, "jboost.sets.ConvexSet"),
-        np.random.default_rng(seed),
-    )
+    report = Report(decision_set, ConvexSet, "jboost.sets.ConvexSet")
     center, diameter = _check_measures(report, decision_set)
     slack = slack_for(decision_set)
 
-    x = around(decision_set, rng, farthest=10)
+    x = around(decision_set, np.random.default_rng(seed), farthest=10)
     x[0] = center
     p, again, derivative = report.run(
         "project", jax.vmap(_project_twice, (None, 0)), decision_set, x
@@ -76,7 +72,7 @@ def _check_measures(report: Report, decision_set: ConvexSet) -> tuple[np.ndarray
 
 
 def _check_minimiser(report: Report, decision_set: ConvexSet, g: np.ndarray, p: np.ndarray) -> None:
-    def minimise(one: ConvexSet, gradient: jax.Array) -> Any:
+    def minimise(one: ConvexSet, gradient: jax.Array) -> PyTree:
         best = one.minimize_linear(gradient)
         shape = jax.numpy.shape(best)
         report.require(shape == gradient.shape, f"minimize_linear has the wrong shape {shape}")
@@ -90,7 +86,7 @@ def _check_minimiser(report: Report, decision_set: ConvexSet, g: np.ndarray, p: 
     report.require(is_least, "minimize_linear does not minimise", gradient=g, result=best)
 
 
-def _project_twice(decision_set: ConvexSet, x: jax.Array) -> Any:
+def _project_twice(decision_set: ConvexSet, x: jax.Array) -> PyTree:
     p, transpose = jax.vjp(decision_set.project, x)
     return p, decision_set.project(p) if p.shape == x.shape else p, transpose(p * 0 + 1)[0]
 
