@@ -103,7 +103,8 @@ def _fresh_state(model: Algorithm, state: State) -> State:
     if not (hasattr(model, "init") and hasattr(state, "context_shape")):
         return None
     try:
-        return jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros(state.context_shape)))
+        shape = [1 if side is None else side for side in state.context_shape]
+        return jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros(shape)))
     except (TypeError, ValueError, MemoryError):
         return None
 
@@ -119,7 +120,7 @@ def _check_model(model: Algorithm, state: State) -> None:
     if hasattr(type(model), "__to_checkpoint__"):
         if state is not None:
             raise TypeError("state must be left out: an estimator holds its own")
-    elif not isinstance(model, Struct) or not hasattr(model, "decision_set"):
+    elif not isinstance(model, Struct) or not {"init", "fit", "decision_set"} & {*dir(model)}:
         raise TypeError(
             f"model must be a jboost booster, bandit or estimator, got {type(model).__name__}"
         )
