@@ -1,3 +1,1 @@
 """What the scikit-learn and River estimators share. It needs neither library."""
-
-from jboost._features import origins  # noqa: F401

@@ -37,8 +37,6 @@ class Checkpointable:
         vars(self).update(_unpack_fields(data["learnt"], reserve))
         return self
 
-    _to_checkpoint, _from_checkpoint = __to_checkpoint__, __from_checkpoint__
-
     def _learnt(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 

@@ -72,9 +72,3 @@ def measure_then_see(origins: list[Origin], rows: np.ndarray, live: np.ndarray) 
             if origin.value != old:
                 measured[row + 1 :, [index]] = measure([origin], rows[row + 1 :, [index]])
     return measured
-
-
-def medians(rows: np.ndarray) -> np.ndarray:
-    """Origins for a whole data set: each column's median finite value, or 0 if it has none."""
-    columns = (column[np.isfinite(column)] for column in rows.T)
-    return np.array([np.quantile(c, 0.5, method="lower") if c.size else 0.0 for c in columns])
