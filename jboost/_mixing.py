@@ -1,19 +1,21 @@
 """The Frank-Wolfe mixing step that the three algorithms share."""
 
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks, _xla
+from jboost._stored import stored_as
 from jboost._struct import Struct, static
+from jboost._types import PyTree, Scalar, Setting
 from jboost.sets import ConvexSet
 
 SCHEDULES = ("harmonic", "theorem")
 
 
-def check_step_sizes(step_sizes: Any, num_learners: int) -> Any:
+def check_step_sizes(step_sizes: Setting, num_learners: int) -> Setting:
     """Returns a schedule's name, one constant, or one step size per learner."""
     if isinstance(step_sizes, str):
         return _checks.one_of("step_sizes", step_sizes, SCHEDULES)
@@ -28,13 +30,28 @@ def check_step_sizes(step_sizes: Any, num_learners: int) -> Any:
     return step_sizes
 
 
+@stored_as("learners.Mixer")
 class Mixer(Struct):
-    """xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ), where μ is the centre of the set."""
+    """xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ), where μ is the centre of the set.
+
+    A `StackedLearner` reads the booster's settings from it.
+
+    Attributes:
+        decision_set: The set K.
+        gamma: The edge γ.
+        step_sizes: As the booster was given them. `etas` has them as numbers.
+        num_learners: N.
+    """
 
     decision_set: ConvexSet
-    gamma: Any = 1.0
-    step_sizes: Any = "harmonic"
+    gamma: Scalar = 1.0
+    step_sizes: Setting = "harmonic"
     num_learners: int = static(default=1)
+
+    @classmethod
+    def alone(cls, decision_set: ConvexSet) -> Self:
+        """For one copy outside a booster, which has no effect on a mix to allow for."""
+        return cls(decision_set, step_sizes=0.0)
 
     @property
     def etas(self) -> jax.Array:
@@ -45,7 +62,7 @@ class Mixer(Struct):
         etas = 2 / (i + 1) if self.step_sizes == "harmonic" else np.minimum(2 / i, 1)
         return jnp.asarray(etas, float)
 
-    def step(self, previous: jax.Array, weak_action: jax.Array, eta: Any) -> jax.Array:
+    def step(self, previous: jax.Array, weak_action: jax.Array, eta: Scalar) -> jax.Array:
         """xⁱ from xⁱ⁻¹ and Wⁱ, for one point."""
         center = self.decision_set.center
         return (1 - eta) * previous + eta * (center + (weak_action - center) / self.gamma)
@@ -62,6 +79,17 @@ class Mixer(Struct):
         points = center[None] + mixed.reshape(weak_actions.shape)
         return points, self.step(points[-1], weak_actions[-1], self.etas[-1])
 
+    def last(self, start: jax.Array, weak_actions: jax.Array) -> jax.Array:
+        """x^N alone for each of B rows, from x⁰ and actions of shape (B, N, *action)."""
+        center, count = self.decision_set.center, self.num_learners
+        # What each of x⁰, W¹ … W^N keeps of its weight through the later steps.
+        kept = jnp.append(jax.lax.cumprod(1 - self.etas, reverse=True), 1.0)
+        offsets = weak_actions.reshape(-1, count, center.size) - center.reshape(1, 1, -1)
+        mixed = jnp.einsum(
+            "n,bna->ba", self.etas * kept[1:] / self.gamma, offsets, precision="highest"
+        )
+        return (center + kept[0] * (start - center))[None] + mixed.reshape(-1, *center.shape)
+
 
 def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> jax.Array:
     """The named schedules unroll to running means with weights i, or i − 1."""
@@ -75,7 +103,7 @@ def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> 
 
 
 def _linear_recurrence(first: jax.Array, offsets: jax.Array, etas: jax.Array) -> jax.Array:
-    def compose(earlier: Any, later: Any) -> Any:
+    def compose(earlier: PyTree, later: PyTree) -> PyTree:
         return earlier[0] * later[0], earlier[1] * later[0] + later[1]
 
     kept, added = jax.lax.associative_scan(compose, (1 - etas, etas * offsets))

@@ -1,7 +1,7 @@
-"""The frozen pytree class that every description derives from."""
+"""The frozen pytree class that every description derives from, and operations on pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -69,3 +69,10 @@ class Struct:
 def select(condition: jax.Array, if_true: _Tree, if_false: _Tree) -> _Tree:
     """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def over_rows(function: Callable[..., Any], *rows: Any) -> Any:
+    """`vmap(function)(*rows)`. One row is passed alone, so that its branches stay branches."""
+    if len(jax.tree.leaves(rows)[0]) != 1:
+        return jax.vmap(function)(*rows)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], rows)))

@@ -53,6 +53,13 @@ def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
     return jax.lax.platform_dependent(tree, cpu=branch, default=mask)
 
 
+def sum_last(parts: jax.Array) -> jax.Array:
+    """The sum over the last axis. XLA fuses a few additions, where a reduction is a pass apart."""
+    if parts.shape[-1] > 16:
+        return jnp.sum(parts, axis=-1)
+    return functools.reduce(jnp.add, (parts[..., i] for i in range(parts.shape[-1])))
+
+
 @jax.custom_batching.custom_vmap
 def in_any_run(flag: jax.Array) -> jax.Array:
     """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""

@@ -1,16 +1,15 @@
 """Estimates a weak learner's edge γ, as the paper defines it, from a stream."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
+from jboost import _checks, _loop
 from jboost._stored import stored_as
-from jboost.learners import WeakLearner
-from jboost.learners._hedge import Hypotheses, check_hypotheses, hypothesis_offsets
+from jboost._types import ArrayLike, Hypotheses, State, Target
+from jboost.learners import Feedback, Hedge, Mixer, WeakLearner, as_stacked
 from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
 
@@ -32,8 +31,8 @@ class Edge(NamedTuple):
 def estimate_edge(
     learner: WeakLearner,
     decision_set: ConvexSet,
-    contexts: Any,
-    targets: Any,
+    contexts: ArrayLike,
+    targets: Target,
     hypotheses: Hypotheses | None = None,
     *,
     loss: Loss | None = None,
@@ -52,7 +51,7 @@ def estimate_edge(
     called under `jit`.
 
     Args:
-        learner: Any weak learner. One copy is run.
+        learner: Any weak learner. One copy is run, as a stack of one.
         decision_set: The set K.
         contexts: Shape (T, *context).
         targets: The T vectors gₜ, or the targets of `loss`. One common factor makes them unit.
@@ -79,7 +78,7 @@ def estimate_edge(
     _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
     _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
     _checks.instance("loss", loss, Loss, "jboost.losses.Loss")
-    hypotheses = None if hypotheses is None else check_hypotheses(hypotheses)
+    rivals = None if hypotheses is None else Hedge(hypotheses)
     warm_up = _checks.real("warm_up", warm_up, "in [0, 1)", lambda v: (v >= 0) & (v < 1))
     contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
     rows = _checks.num_rows(contexts=contexts, targets=targets)
@@ -90,10 +89,10 @@ def estimate_edge(
         )
 
     gradients, valid = _unit_gradients(loss, decision_set, targets)
-    _checks.refuse_unless(valid, "target", loss._target_rule)
+    _checks.refuse_unless(valid, "target", loss.target_requirement)
     key = jax.random.key(0) if key is None else key
     gains = np.asarray(_learner_gains(learner, decision_set, key, contexts, gradients), float)
-    best = _best_gains(hypotheses, decision_set, contexts[first:], gradients[first:])
+    best = _best_gains(rivals, decision_set, contexts[first:], gradients[first:])
     return _ratio(gains[first:], np.asarray(best, float))
 
 
@@ -107,12 +106,12 @@ def _ratio(gains: np.ndarray, best: np.ndarray) -> Edge:
 
 @jax.jit
 def _unit_gradients(
-    loss: Loss, decision_set: ConvexSet, targets: Any
+    loss: Loss, decision_set: ConvexSet, targets: Target
 ) -> tuple[jax.Array, jax.Array]:
     """The gradients at the centre, scaled so that no loss varies by over 1 across the set."""
 
-    def measure(target: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        target, valid = loss._screen(target, decision_set.center.shape)
+    def measure(target: Target) -> tuple[jax.Array, jax.Array, jax.Array]:
+        target, valid = loss.screen_target(target, decision_set.center.shape)
         gradient = jax.grad(loss)(jnp.asarray(decision_set.center, float), target)
         across = decision_set.minimize_linear(-gradient) - decision_set.minimize_linear(gradient)
         return gradient, jnp.sum(gradient * across), valid & jnp.isfinite(gradient).all()
@@ -129,18 +128,21 @@ def _learner_gains(
     contexts: jax.Array,
     gradients: jax.Array,
 ) -> jax.Array:
-    def play(state: Any, row: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
-        context, gradient = row
-        offset = learner.predict(state, context, decision_set) - decision_set.center
-        return learner.update(state, context, gradient, decision_set), -jnp.sum(gradient * offset)
+    stacked, alone = as_stacked(learner), Mixer.alone(decision_set)
 
-    state = learner.init(key, jnp.zeros_like(contexts[0]), decision_set)
-    return jax.lax.scan(play, state, (contexts, gradients))[1]
+    def play(stack: State, row: _loop.Row) -> tuple[State, jax.Array]:
+        actions = stacked.predict_stack(stack, row.context[None], alone)
+        feedback = Feedback(row.target[None, None], actions, row.weight[None], actions)
+        gain = jnp.sum(row.target * (decision_set.center - actions[0, 0]))
+        return stacked.update_stack(stack, row.context[None], feedback, alone), gain
+
+    stack = stacked.init_stack(key, jnp.zeros_like(contexts[0]), alone)
+    return _loop.scan_rows(play, stack, _loop.Row(contexts, gradients, jnp.ones(len(contexts))))[1]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _best_gains(
-    hypotheses: Hypotheses | None,
+    rivals: Hedge | None,
     decision_set: ConvexSet,
     contexts: jax.Array,
     gradients: jax.Array,
@@ -148,10 +150,10 @@ def _best_gains(
     """Each round's gain of the hypothesis that gains the most in all."""
 
     def gains(context: jax.Array, gradient: jax.Array) -> jax.Array:
-        if hypotheses is None:
+        if rivals is None:
             offsets = (decision_set.minimize_linear(gradient) - decision_set.center).reshape(1, -1)
         else:
-            offsets = hypothesis_offsets(hypotheses, context[None], decision_set)[0]
+            offsets = rivals.offsets(context[None], decision_set)[0]
         return -jnp.sum(offsets * gradient.reshape(1, -1), axis=1)
 
     # Two passes, so that a large class never needs a table of rounds × hypotheses.

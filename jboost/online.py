@@ -1,21 +1,23 @@
 """Algorithm 1 (BoOCO): boosting for online convex optimisation."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _memory
+from jboost import _checks, _loop, _memory
 from jboost._mixing import Mixer, check_step_sizes
 from jboost._stored import stored_as
-from jboost._struct import Struct, static
-from jboost._xla import stored_or_zero
-from jboost.extension._settings import check_delta, check_kappa, extend_for_round
-from jboost.learners import AdaptiveTrees, WeakLearner
-from jboost.learners._protocol import Feedback, Stack, stacked
+from jboost._struct import Struct, over_rows, static
+from jboost._types import ArrayLike, Scalar, Setting, Target
+from jboost.extension import check_delta, check_kappa, extend_for_round
+from jboost.learners import AdaptiveTrees, Feedback, Stack, WeakLearner, as_stacked
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
+
+_PREDICTED_TOGETHER = 64  # rows, whose N actions each stay in the cache
 
 
 @stored_as("online.OnlineState")
@@ -78,10 +80,10 @@ class OnlineBooster(Struct):
     loss: Loss
     learner: WeakLearner = dataclasses.field(default_factory=AdaptiveTrees)
     num_learners: int = static(default=500)
-    gamma: Any = 0.1
-    step_sizes: Any = "harmonic"
-    delta: Any = None
-    kappa: Any = None
+    gamma: Scalar = 0.1
+    step_sizes: Setting = "harmonic"
+    delta: Setting = None
+    kappa: Setting = None
 
     def __post_init__(self) -> None:
         _checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
@@ -95,7 +97,7 @@ class OnlineBooster(Struct):
             kappa=check_kappa(self.kappa),
         )
 
-    def init(self, key: jax.Array, context: Any) -> OnlineState:
+    def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
         _checks.key(key)
         context = jnp.zeros_like(_checks.floats("context", context))
@@ -108,12 +110,17 @@ class OnlineBooster(Struct):
         )
         return self._init(key, context)
 
-    def predict(self, state: OnlineState, context: Any) -> jax.Array:
+    def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
         return self._predict(state, _checks.context(state, context))
 
+    def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
+        """Returns the action for each of many rows, much faster than `predict` on each."""
+        contexts = _checks.floats("contexts", contexts, (None, *_checks.context_shape(state)))
+        return self._predict_batch(state, contexts)
+
     def update(
-        self, state: OnlineState, context: Any, target: Any, weight: Any = 1.0
+        self, state: OnlineState, context: ArrayLike, target: Target, weight: Scalar = 1.0
     ) -> tuple[OnlineState, OnlineInfo]:
         """Plays one round and learns from it. A weight of 0 leaves the state as it was.
 
@@ -128,7 +135,7 @@ class OnlineBooster(Struct):
         return state, info
 
     def update_batch(
-        self, state: OnlineState, contexts: Any, targets: Any, weights: Any = None
+        self, state: OnlineState, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
     ) -> tuple[OnlineState, OnlineInfo]:
         """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
         contexts = _checks.floats("contexts", contexts)
@@ -146,62 +153,70 @@ class OnlineBooster(Struct):
 
     @jax.jit
     def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
-        stack = stacked(self.learner)._init_stack(key, context, self._mixer)
+        stack = as_stacked(self.learner).init_stack(key, context, self._mixer)
         return OnlineState(stack, context.shape)
 
-    def _mix(self, state: OnlineState, context: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """x⁰ … x^(N−1) stacked, and x^N."""
+    def _weak_actions(self, state: OnlineState, contexts: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """x⁰, and W¹ … W^N for each row."""
         # Checked when traced, so at no cost per round. The learners trust their state's shapes.
-        fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), context))
+        fresh = jax.eval_shape(self._init, jax.random.key(0), jnp.zeros(contexts.shape[1:]))
         if problem := _checks.mismatch(state, fresh, may_be_batched=False):
             raise ValueError(f"state was made with other settings: {problem}")
-        learner, mixer = stacked(self.learner), self._mixer
-        weak_actions = learner._predict_stack(state.learners, context, mixer)
-        return mixer.mix(learner._start(state.learners, mixer), weak_actions)
+        learner, stack, mixer = as_stacked(self.learner), state.learners, self._mixer
+        return learner.start(stack, mixer), learner.predict_stack(stack, contexts, mixer)
 
     @jax.jit
     def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        return self.decision_set.project(self._mix(state, context)[1])
+        start, weak_actions = self._weak_actions(state, context[None])
+        return self.decision_set.project(self._mixer.mix(start, weak_actions[0])[1])
+
+    @jax.jit
+    def _predict_batch(self, state: OnlineState, contexts: jax.Array) -> jax.Array:
+        def predict(contexts: jax.Array) -> jax.Array:
+            mixes = self._mixer.last(*self._weak_actions(state, contexts))
+            return jax.vmap(self.decision_set.project)(mixes)
+
+        return _loop.map_rows(predict, contexts, _PREDICTED_TOGETHER)
 
     def _play(
-        self, state: OnlineState, context: jax.Array, target: Any, weight: jax.Array
+        self, start: jax.Array, weak_actions: jax.Array, target: Target, weight: jax.Array
     ) -> tuple[Feedback, OnlineInfo]:
-        """A round up to the point where the learners are told their linear losses."""
-        points, last = self._mix(state, context)
+        """One row, up to the point where the learners are told their linear losses."""
+        points, last = self._mixer.mix(start, weak_actions)
         action = self.decision_set.project(last)
 
-        target, valid = self.loss._screen(target, action.shape)
+        target, valid = self.loss.screen_target(target, action.shape)
         extended = extend_for_round(self.loss, target, self._mixer, self.delta, self.kappa)
         gradients = jax.vmap(extended.gradient, (0, None))(points, target)
-        loss = self.loss(action, target)
 
         valid &= _is_weight(weight) & jnp.isfinite(jnp.sum(gradients))
-        if action.size > 1:  # this only saves time, and with one number a branch costs more
-            gradients, points = stored_or_zero(valid, (gradients, points))
-        feedback = Feedback(jnp.where(valid, gradients, 0), points, jnp.where(valid, weight, 0))
-        return feedback, OnlineInfo(action, jnp.where(valid, loss, 0), ~valid)
+        info = OnlineInfo(action, jnp.where(valid, self.loss(action, target), 0), ~valid)
+        return Feedback(gradients, points, weight, weak_actions).only_if(valid), info
 
     @jax.jit
     def _update(
-        self, state: OnlineState, context: jax.Array, target: Any, weight: jax.Array
+        self, state: OnlineState, context: jax.Array, target: Target, weight: jax.Array
     ) -> tuple[OnlineState, OnlineInfo]:
-        feedback, info = self._play(state, context, target, weight)
-        stack = stacked(self.learner)._update_stack(state.learners, context, feedback, self._mixer)
-        return state.replace(learners=stack), info
+        row = jax.tree.map(lambda part: part[None], (context, target, weight))
+        state, info = self._update_batch(state, *row)
+        return state, jax.tree.map(lambda part: part[0], info)
 
     @jax.jit
     def _update_batch(
-        self, state: OnlineState, contexts: jax.Array, targets: Any, weights: jax.Array
+        self, state: OnlineState, contexts: jax.Array, targets: Target, weights: jax.Array
     ) -> tuple[OnlineState, OnlineInfo]:
-        feedback, info = jax.vmap(self._play, (None, 0, 0, 0))(state, contexts, targets, weights)
-        learner = stacked(self.learner)
-        stack = learner._update_stack_batch(state.learners, contexts, feedback, self._mixer)
+        start, weak_actions = self._weak_actions(state, contexts)
+        play = functools.partial(self._play, start)
+        feedback, info = over_rows(play, weak_actions, targets, weights)
+        learner = as_stacked(self.learner)
+        stack = learner.update_stack(state.learners, contexts, feedback, self._mixer)
         return state.replace(learners=stack), info
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
+        """Raises the `ValueError` that says why a row was skipped, if one was."""
         if not _checks.is_traced(skipped) and jax.device_get(skipped).any():
             _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
-            _checks.refuse_unless(~skipped, "target", self.loss._target_rule)
+            _checks.refuse_unless(~skipped, "target", self.loss.target_requirement)
 
 
 def _is_weight(weight: jax.Array) -> jax.Array:

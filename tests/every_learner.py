@@ -27,7 +27,21 @@ def extremes(shape):
 
 
 EXTREMES = functools.cache(extremes)
-NAMES = [name for name in learners.__all__ if name != "WeakLearner"]
+NAMES = [
+    name
+    for name in learners.__all__
+    if learners.StackedLearner in getattr(getattr(learners, name), "__mro__", ())[1:]
+]
+
+
+@functools.cache
+def line(shape):
+    """`Parametric`'s two functions for a linear model."""
+
+    def init(key, context):
+        return jnp.zeros((*shape, context.size + 1))
+
+    return {"init": init, "apply": lambda params, context: params @ jnp.append(context, 1.0)}
 
 
 def build(name, shape=()):
@@ -35,6 +49,8 @@ def build(name, shape=()):
         "AdaptiveTrees": {"depth": 4, "window": 64, "candidates": 8},
         "RandomTrees": {"depth": 4},
         "Hedge": {"hypotheses": EXTREMES(shape)},
+        "Parametric": line(shape),
+        "Damped": {"learner": learners.Ridge(learning_rate=1.0)},
         "Weakened": {"learner": learners.Ridge(), "gamma": 0.9},
     }
     return getattr(learners, name)(**arguments.get(name, {}))

@@ -70,8 +70,13 @@ def as_loaded(saved):
 
 @pytest.mark.parametrize(("version", "name"), LEARN_ON)
 def test_it_goes_on_learning_from_where_it_was(load, version, name):
-    before = np.array(FIXTURES[version, name])
-    after = predictions(name, as_loaded(go_on(name, load(version, name), slice(0, 5))))
+    def answers(loaded):
+        if "greedy" in name:  # its probabilities move only when the best arm changes
+            return np.array([loaded[0].predict(loaded[1], row) for row in CONTEXTS[:4]])
+        return predictions(name, loaded)
+
+    before = answers(load(version, name))
+    after = answers(as_loaded(go_on(name, load(version, name), slice(0, 5))))
     assert 1e-6 < np.abs(after - before).max() < 0.6
 
 

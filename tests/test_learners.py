@@ -33,6 +33,9 @@ VECTOR_SETS = [
 ]
 
 
+SET_FOR = {"AdaptiveTrees": 1, "Hedge": 2, "RandomTrees": 3, "Ridge": 4, "Weakened": 1, "Damped": 2}
+
+
 @quick_jit
 def alone(learner, decision_set, contexts, gradients):
     """One copy's actions through the public protocol, and their projections."""
@@ -47,7 +50,7 @@ def alone(learner, decision_set, contexts, gradients):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_one_copy_learns_linear_losses_inside_a_vector_set(name):
-    decision_set = VECTOR_SETS[NAMES.index(name) % len(VECTOR_SETS)]
+    decision_set = VECTOR_SETS[SET_FOR.get(name, 0)]
     contexts, _ = stream()
     gradients = np.sign(contexts[:, :1]) * np.cos(np.arange(3))[None] + 0.3
     actions, projected = alone(build(name, (3,)), decision_set, contexts, gradients)

@@ -7,7 +7,7 @@ import pytest
 
 import jboost
 from jboost import learners, losses, sets
-from jboost.learners import _ranks
+from jboost.learners import _random_splits
 from jboost.learners._adaptive import renewal, splits
 from jboost.learners._adaptive.level import Level
 from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
@@ -15,9 +15,9 @@ from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
 
 def test_tabulated_splits_equal_the_tests_that_they_tabulate(monkeypatch):
     key, bins = jax.random.key(0), np.random.default_rng(0).integers(0, 33, (20, 5), np.int32)
-    table = _ranks.draw_splits(key, 8, 50, 5)
-    monkeypatch.setattr(_ranks, "_TABULATED_FEATURES", 0)
-    tests = _ranks.draw_splits(key, 8, 50, 5)
+    table = _random_splits.draw_splits(key, 8, 50, 5)
+    monkeypatch.setattr(_random_splits, "_TABULATED_FEATURES", 0)
+    tests = _random_splits.draw_splits(key, 8, 50, 5)
     assert type(table) is not type(tests)
     slots = [jax.vmap(kind.slots, (0, None, None))(bins, 8, 50) for kind in (table, tests)]
     np.testing.assert_array_equal(*slots)
@@ -63,7 +63,7 @@ def test_steps_grow_under_drift_and_shrink_under_noise():
     drifting = targets * np.cos(np.arange(ROWS) / 40)
     noise = np.random.default_rng(1).uniform(-1, 1, ROWS)
     factors = [
-        play(booster("AdaptiveTrees"), contexts, y)[0].learners.shared.pace.rate.factor
+        play(booster("AdaptiveTrees"), contexts, y)[0].learners.shared.rate.factor
         for y in (drifting, noise)
     ]
     assert factors[0] > 2 and factors[1] < 1

@@ -29,6 +29,7 @@ class Scaler(NamedTuple):
 
     @classmethod
     def empty(cls, num_features: int) -> Self:
+        """Returns one that has observed nothing."""
         return cls(jnp.zeros((2, num_features)), *(jnp.zeros(num_features) for _ in range(3)))
 
     def standardize(self, rows: jax.Array) -> jax.Array:
@@ -48,11 +49,11 @@ class Scaler(NamedTuple):
         recent, medians, present = _medians_of_three(self.recent, rows, present)
         position = self.count[None] + jnp.arange(len(rows), dtype=float)[:, None]
         counted = present & (position >= 2)
-        count = self.count + present.sum(0)
-        shares = counted / jnp.maximum(count - 2, 1)[None]
+        count = self.count + present.sum(0, dtype=float)
+        shares = counted.astype(float) / jnp.maximum(count - 2, 1)[None]
 
         # Starting from a median itself keeps the spread of a constant column at exactly 0.
-        first = jnp.sum(jnp.where(position == 2, medians, 0) * counted, axis=0)
+        first = jnp.sum(jnp.where((position == 2) & counted, medians, 0), axis=0)
         mean = jnp.where(self.count > 2, self.mean, first)
         trusted = jnp.where(self.spread > 0, _TRUST * self.spread, jnp.inf)[None]
         deviations = jnp.clip(medians - mean[None], -trusted, trusted)

@@ -1,9 +1,22 @@
 """Weak online learners. Each sees contexts and linear losses only, and answers inside the set."""
 
+from jboost._features.ranks import Ranks
+from jboost._features.scaling import Scaler
+from jboost._mixing import Mixer
 from jboost.learners._adaptive.trees import AdaptiveTrees
+from jboost.learners._curvature import Curvature
+from jboost.learners._damped import Damped
 from jboost.learners._hedge import Hedge
 from jboost.learners._mlp import MLP
-from jboost.learners._protocol import WeakLearner
+from jboost.learners._parametric import Parametric
+from jboost.learners._protocol import (
+    CopiesLast,
+    Feedback,
+    Stack,
+    StackedLearner,
+    WeakLearner,
+    as_stacked,
+)
 from jboost.learners._random_trees import RandomTrees
 from jboost.learners._ridge import Ridge
 from jboost.learners._stumps import Stumps
@@ -12,10 +25,21 @@ from jboost.learners._weakened import Weakened
 __all__ = [
     "MLP",
     "AdaptiveTrees",
+    "CopiesLast",
+    "Curvature",
+    "Damped",
+    "Feedback",
     "Hedge",
+    "Mixer",
+    "Parametric",
     "RandomTrees",
+    "Ranks",
     "Ridge",
+    "Scaler",
+    "Stack",
+    "StackedLearner",
     "Stumps",
     "WeakLearner",
     "Weakened",
+    "as_stacked",
 ]

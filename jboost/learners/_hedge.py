@@ -1,8 +1,7 @@
 """Exponential weights over a finite class of hypotheses."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +10,18 @@ from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._types import Hypotheses, Scalar
 from jboost._vectors import divide
-from jboost.learners._damping import check_damping
-from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, project_offsets
+from jboost.learners._curvature import check_damping
+from jboost.learners._offsets import project_offsets, to_actions
+from jboost.learners._protocol import Feedback, Stack, StackedLearner
 from jboost.sets import ConvexSet
-
-Hypotheses = Callable[[jax.Array], Any] | Sequence[Callable[[jax.Array], Any]]
 
 _FLOOR = -50.0  # of a log weight: too low to matter, and high enough to come back from
 
 
 @stored_as("learners.Hedge")
-class Hedge(RowsLearner):
+class Hedge(StackedLearner):
     """Plays the mean of H hypotheses' actions, with weights exp(−rate·total loss).
 
     The rate is `learning_rate`·√(8·ln H / Σ range²), where a round's range is its worst loss less
@@ -50,34 +48,34 @@ class Hedge(RowsLearner):
     """
 
     hypotheses: Hypotheses = static()
-    learning_rate: Any = 1.0
-    damping: Any = 1.0
+    learning_rate: Scalar = 1.0
+    damping: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._set(
-            hypotheses=check_hypotheses(self.hypotheses),
+            hypotheses=_check_hypotheses(self.hypotheses),
             learning_rate=_checks.positive("learning_rate", self.learning_rate),
             damping=check_damping(self.damping),
         )
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        size = hypothesis_offsets(self.hypotheses, context[None], mixer.decision_set).shape[1]
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+        size = self.offsets(context[None], mixer.decision_set).shape[1]
         # Each copy's log weights, and its √(Σ range²).
         return Stack(None, (jnp.zeros((mixer.num_learners, size)), jnp.zeros(mixer.num_learners)))
 
-    def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        offsets = hypothesis_offsets(self.hypotheses, contexts, mixer.decision_set)
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        offsets = self.offsets(contexts, mixer.decision_set)
         shares = jax.nn.softmax(stack.copies[0], axis=1)
         mean = jnp.einsum("nh,bha->bna", shares, offsets, precision="highest")
-        return mean / (1 + self.damping * (1 / mixer.gamma - 1))
+        return to_actions(mixer.decision_set, mean / (1 + self.damping * (1 / mixer.gamma - 1)))
 
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         log_weights, norms = stack.copies
-        offsets = hypothesis_offsets(self.hypotheses, contexts, mixer.decision_set)
+        offsets = self.offsets(contexts, mixer.decision_set)
         gradients = feedback.gradients.reshape(len(contexts), mixer.num_learners, -1)
-        weighted = feedback.weight[:, None, None] * offsets
+        weighted = feedback.weights[:, None, None] * offsets
         losses = jnp.einsum("bna,bha->nh", gradients, weighted, precision="highest")
         losses -= losses.min(axis=1, keepdims=True)
 
@@ -87,13 +85,32 @@ class Hedge(RowsLearner):
         rate = self.learning_rate * math.sqrt(8 * math.log(losses.shape[1]))
         scores = divide(norms, grown)[:, None] * log_weights - rate * divide(losses, grown[:, None])
         scores = jnp.maximum(scores - scores.max(axis=1, keepdims=True), _FLOOR)
-        live = jnp.any(feedback.weight > 0) & jnp.isfinite(grown)
+        live = jnp.any(feedback.weights > 0) & jnp.isfinite(grown)
         return Stack(
             None, (jnp.where(live[:, None], scores, log_weights), jnp.where(live, grown, norms))
         )
 
+    def offsets(self, contexts: jax.Array, decision_set: ConvexSet) -> jax.Array:
+        """Returns each hypothesis's action less the set's centre, shape (B, H, action size)."""
+        center, hypotheses = decision_set.center, self.hypotheses
 
-def check_hypotheses(hypotheses: Any) -> Hypotheses:
+        def offsets(context: jax.Array) -> jax.Array:
+            listed = (
+                hypotheses(context) if callable(hypotheses) else [h(context) for h in hypotheses]
+            )
+            actions = jnp.asarray(listed, float)
+            if not actions.ndim or not len(actions) or actions.shape[1:] != center.shape:
+                raise ValueError(
+                    f"hypotheses must give one action of shape {center.shape} each, "
+                    f"got shape {actions.shape} in all"
+                )
+            offsets = (actions - center[None]).reshape(len(actions), -1)
+            return jnp.where(jnp.isfinite(offsets).all(axis=1, keepdims=True), offsets, 0)
+
+        return project_offsets(decision_set, jax.vmap(offsets)(contexts))
+
+
+def _check_hypotheses(hypotheses: object) -> Hypotheses:
     """Returns a function, or a tuple of functions."""
     if callable(hypotheses):
         return hypotheses
@@ -103,23 +120,3 @@ def check_hypotheses(hypotheses: Any) -> Hypotheses:
         f"hypotheses must be a function of the context or a non-empty sequence of them, "
         f"got {hypotheses!r}"
     )
-
-
-def hypothesis_offsets(
-    hypotheses: Hypotheses, contexts: jax.Array, decision_set: ConvexSet
-) -> jax.Array:
-    """Every hypothesis's action in the set, less the centre: shape (B, H, action size)."""
-    center = decision_set.center
-
-    def offsets(context: jax.Array) -> jax.Array:
-        listed = hypotheses(context) if callable(hypotheses) else [h(context) for h in hypotheses]
-        actions = jnp.asarray(listed, float)
-        if not actions.ndim or not len(actions) or actions.shape[1:] != center.shape:
-            raise ValueError(
-                f"hypotheses must give one action of shape {center.shape} each, "
-                f"got shape {actions.shape} in all"
-            )
-        offsets = (actions - center[None]).reshape(len(actions), -1)
-        return jnp.where(jnp.isfinite(offsets).all(axis=1, keepdims=True), offsets, 0)
-
-    return project_offsets(decision_set, jax.vmap(offsets)(contexts))

@@ -20,6 +20,11 @@ class Leaves(NamedTuple):
     @classmethod
     def empty(cls, num_trees: int, depth: int, action_size: int) -> Self:
         count = num_trees << depth
+        if count > 2**31 - 1:
+            raise ValueError(
+                f"{num_trees:,} trees of depth {depth} have more leaves than 32 bits can number: "
+                "lower num_learners or depth"
+            )
         return cls(jnp.zeros((count, action_size) if action_size > 1 else count), jnp.zeros(count))
 
     def read(self, slots: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -29,11 +34,20 @@ class Leaves(NamedTuple):
         ]
 
     def write(self, slots: jax.Array, values: jax.Array, totals: jax.Array) -> "Leaves":
+        """Replaces the entries at (B, trees) slots. Rows that meet in a leaf must agree."""
+
         def put(table: jax.Array, new: jax.Array) -> jax.Array:
-            new = new.reshape(len(slots), *table.shape[1:])
-            return table.at[slots].set(new, unique_indices=True, **IN_BOUNDS)
+            new = new.reshape(slots.size, *table.shape[1:])
+            return table.at[slots.ravel()].set(new, unique_indices=len(slots) == 1, **IN_BOUNDS)
 
         return Leaves(put(self.values, values), put(self.totals, totals))
+
+    def pooled(self, slots: jax.Array, amounts: jax.Array) -> jax.Array:
+        """For (B, trees, k) amounts, the sum over the rows of the round in each row's leaf."""
+        if len(slots) == 1:
+            return amounts
+        table = jnp.zeros((len(self.totals), amounts.shape[2]))
+        return take(table.at[slots].add(amounts, **IN_BOUNDS), slots)
 
     def replant(self, trees: jax.Array, values: jax.Array) -> "Leaves":
         """Gives some trees new values and zero totals. A tree that is out of range is ignored."""

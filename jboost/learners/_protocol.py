@@ -1,14 +1,16 @@
 """What a weak learner is, and how N copies of one become a stack."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jboost import _checks, _xla
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
 from jboost._struct import Struct, select
+from jboost._types import ArrayLike, State
 from jboost.sets import ConvexSet
 
 
@@ -34,17 +36,17 @@ class WeakLearner(Struct, abc.ABC):
     """
 
     @abc.abstractmethod
-    def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> Any:
+    def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> State:
         """Returns the first state, a pytree of arrays. `context` gives the shape only."""
 
     @abc.abstractmethod
-    def predict(self, state: Any, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
+    def predict(self, state: State, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
         """Returns an action in the set, with the shape of its centre."""
 
     @abc.abstractmethod
     def update(
-        self, state: Any, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
-    ) -> Any:
+        self, state: State, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
+    ) -> State:
         """Returns the state after the linear loss x ↦ gradient·x."""
 
 
@@ -52,100 +54,119 @@ class WeakLearner(Struct, abc.ABC):
 class Stack(NamedTuple):
     """The state of N copies of a learner."""
 
-    shared: Any  # the same for all copies, so stored once
-    copies: Any  # every leaf's leading axis runs over the copies, in order, but see `CopiesLast`
+    shared: State
+    """What is the same for all copies, and so is stored once."""
+    copies: State
+    """Arrays whose first axis runs over the copies, in order. `shard` splits that axis."""
 
 
 @stored_as("learners.CopiesLast")
 class CopiesLast(NamedTuple):
-    """An array whose last axis runs over the copies. A CPU vectorises along that axis alone."""
+    """Marks an array in `Stack.copies` with the copies on its last axis, which a CPU prefers."""
 
-    array: Any
+    array: ArrayLike
 
 
 class Feedback(NamedTuple):
-    """One round's linear losses: copy i suffers x ↦ weight·gradients[i]·(x − points[i])."""
+    """The linear losses of B rows: in row b, copy i suffers x ↦ weights[b]·gradients[b, i]·x."""
 
-    gradients: jax.Array  # (N, *action), always finite
-    points: jax.Array  # (N, *action), the mix of the copies before i
-    weight: jax.Array  # (); 0 must leave the state exactly as it was
+    gradients: jax.Array
+    """∇f̂(xⁱ⁻¹), shape (B, N, *action). Always finite."""
+    points: jax.Array
+    """xⁱ⁻¹, the mix of the copies before i, shape (B, N, *action)."""
+    weights: jax.Array
+    """Shape (B,). A row of weight 0 must leave the state exactly as it was."""
+    actions: jax.Array
+    """Wⁱ, what `predict_stack` returned for these rows, shape (B, N, *action)."""
+
+    def only_if(self, valid: jax.Array) -> "Feedback":
+        """Returns this feedback if the flag `valid` is set, and else one of weight 0."""
+        gradients, points = self.gradients, self.points
+        if gradients.shape[self.weights.ndim + 1 :]:  # with one number, storing costs more time
+            gradients, points = _xla.stored_or_zero(valid, (gradients, points))
+        gradients, weights = jnp.where(valid, gradients, 0), jnp.where(valid, self.weights, 0)
+        return Feedback(gradients, points, weights, self.actions)
 
 
 class StackedLearner(WeakLearner):
-    """A learner that acts on its whole stack at once. One copy alone is a stack of one."""
+    """A learner written for all N copies and B rows at once, as the built-in ones are.
+
+    An ordinary round has B = 1. The `mixer` holds the booster's `decision_set`, `num_learners`,
+    `gamma` and step sizes `etas`. Through `WeakLearner`'s methods it is a stack of one.
+    """
 
     @abc.abstractmethod
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack: ...
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+        """Returns the first state. `context` is one example, which gives the shape only."""
 
     @abc.abstractmethod
-    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
-        """Every copy's action, shape (N, *action)."""
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        """Returns every copy's action in the set, shape (B, N, *action), for (B, *context) rows."""
 
     @abc.abstractmethod
-    def _update_stack(
-        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> Stack: ...
-
-    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        """x⁰, which the paper lets be any point of the set."""
-        return mixer.decision_set.center
-
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        """Learns B rows whose feedback came from one state. Override it to learn them at once."""
+        """Returns the state after B rows that were all played with `stack`."""
 
-        def learn(stack: Stack, row: tuple[jax.Array, Feedback]) -> tuple[Stack, None]:
-            return self._update_stack(stack, *row, mixer), None
-
-        return jax.lax.scan(learn, stack, (contexts, feedback))[0]
+    def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        """Returns x⁰, which may be any point of the set. By default it is the centre."""
+        return mixer.decision_set.center
 
     def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> Stack:
-        return self._init_stack(key, jnp.asarray(context, float), Mixer(decision_set))
+        return self.init_stack(key, jnp.asarray(context, float), Mixer.alone(decision_set))
 
     def predict(self, state: Stack, context: jax.Array, decision_set: ConvexSet) -> jax.Array:
-        return self._predict_stack(state, jnp.asarray(context, float), Mixer(decision_set))[0]
+        contexts = jnp.asarray(context, float)[None]
+        return self.predict_stack(state, contexts, Mixer.alone(decision_set))[0, 0]
 
     def update(
         self, state: Stack, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
     ) -> Stack:
-        gradients = jnp.asarray(gradient, float)[None]
-        feedback = Feedback(gradients, decision_set.center[None], jnp.ones(()))
-        alone = Mixer(decision_set, step_sizes=0.0)  # there is no mix, so no effect to allow for
-        return self._update_stack(state, jnp.asarray(context, float), feedback, alone)
+        contexts, alone = jnp.asarray(context, float)[None], Mixer.alone(decision_set)
+        actions = self.predict_stack(state, contexts, alone)
+        feedback = Feedback(jnp.asarray(gradient, float)[None, None], actions, jnp.ones(1), actions)
+        return self.update_stack(state, contexts, feedback, alone)
 
 
-class Copies(StackedLearner):
-    """Stacks a learner that was written for one copy."""
+class _Copies(StackedLearner):
+    """Stacks a learner that was written for one copy. It gets the paper's linear loss alone."""
 
     learner: WeakLearner
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        keys = jax.random.split(key, mixer.num_learners)
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         init = jax.vmap(lambda key: self.learner.init(key, context, mixer.decision_set))
-        return Stack(None, init(keys))
+        return Stack(None, init(jax.random.split(key, mixer.num_learners)))
 
-    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
-        actions = jax.vmap(
-            lambda state: self.learner.predict(state, context, mixer.decision_set),
-            axis_size=mixer.num_learners,
-        )(stack.copies)
-        if actions.shape[1:] != mixer.decision_set.center.shape:
-            raise ValueError(
-                f"{type(self.learner).__name__}.predict must return the set's shape "
-                f"{mixer.decision_set.center.shape}, got {actions.shape[1:]}"
-            )
-        return actions
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        def predict(state: State, context: jax.Array) -> jax.Array:
+            action = self.learner.predict(state, context, mixer.decision_set)
+            if jnp.shape(action) != mixer.decision_set.center.shape:
+                raise ValueError(
+                    f"{type(self.learner).__name__}.predict must return the set's shape "
+                    f"{mixer.decision_set.center.shape}, got {jnp.shape(action)}"
+                )
+            return action
 
-    def _update_stack(
-        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
+        copies = jax.vmap(predict, (0, None), axis_size=mixer.num_learners)
+        return jax.vmap(copies, (None, 0))(stack.copies, contexts)
+
+    def update_stack(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        def update(state: Any, gradient: jax.Array) -> Any:
-            return self.learner.update(state, context, gradient, mixer.decision_set)
+        def learn(copies: State, row: tuple[jax.Array, ...]) -> tuple[State, None]:
+            context, gradients, weight = row
+            update = jax.vmap(lambda s, g: self.learner.update(s, context, g, mixer.decision_set))
+            return select(weight > 0, update(copies, weight * gradients), copies), None
 
-        updated = jax.vmap(update)(stack.copies, feedback.weight * feedback.gradients)
-        return Stack(None, select(feedback.weight > 0, updated, stack.copies))
+        rows = contexts, feedback.gradients, feedback.weights
+        return Stack(None, jax.lax.scan(learn, stack.copies, rows)[0])
 
 
-def stacked(learner: WeakLearner) -> StackedLearner:
-    return learner if isinstance(learner, StackedLearner) else Copies(learner)
+def as_stacked(learner: WeakLearner) -> StackedLearner:
+    """Returns the learner as a booster drives it: itself, or N copies of it under `vmap`."""
+    return learner if isinstance(learner, StackedLearner) else _Copies(learner)
+
+
+def check_learner(learner: object) -> None:
+    _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")

@@ -1,7 +1,5 @@
 """Online ridge regression on standardised features."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -9,14 +7,15 @@ from jboost import _checks
 from jboost._features.scaling import Scaler
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
+from jboost._types import Scalar
 from jboost._xla import stored_or_zero
-from jboost.learners._damping import Damper, check_damping
-from jboost.learners._protocol import CopiesLast, Feedback, Stack
-from jboost.learners._rows import RowsLearner, flat, project_offsets
+from jboost.learners._curvature import Curvature, check_damping
+from jboost.learners._offsets import flat, to_actions, to_offsets
+from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
 
 
 @stored_as("learners.Ridge")
-class Ridge(RowsLearner):
+class Ridge(StackedLearner):
     """A linear model with a squared penalty, learnt by online gradient descent.
 
     With z the standardised features and a 1, it plays the projection of μ + w·z onto the set. Each
@@ -40,9 +39,9 @@ class Ridge(RowsLearner):
         0.8
     """
 
-    learning_rate: Any = 0.3
-    penalty: Any = 1e-3
-    damping: Any = 1.0
+    learning_rate: Scalar = 0.3
+    penalty: Scalar = 1e-3
+    damping: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._set(
@@ -51,34 +50,34 @@ class Ridge(RowsLearner):
             damping=check_damping(self.damping),
         )
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shape = (context.size + 1, mixer.num_learners * mixer.decision_set.center.size)
-        return Stack((Scaler.empty(context.size), Damper.empty()), CopiesLast(jnp.zeros(shape)))
+        return Stack((Scaler.empty(context.size), Curvature.empty()), CopiesLast(jnp.zeros(shape)))
 
-    def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         features = stack.shared[0].with_intercept(flat(contexts))
-        return project_offsets(mixer.decision_set, _apply(stack.copies.array, features, mixer))
+        return to_actions(mixer.decision_set, _apply(stack.copies.array, features, mixer))
 
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        (scaler, damper), (coefficients,) = stack
+        (scaler, curvature), (coefficients,) = stack
         features = scaler.with_intercept(flat(contexts))
         outputs = _apply(coefficients, features, mixer)
-        offsets = project_offsets(mixer.decision_set, outputs)
-        damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
-        # The second term keeps the outputs near the set, where the projection cannot hide a change.
-        errors = mixer.gamma * residuals + (outputs - offsets)
-        errors = stored_or_zero(jnp.any(feedback.weight > 0), errors)
+        curvature = curvature.observe(feedback)
+        # The first term keeps the outputs near the set, where the projection cannot hide a change.
+        errors = outputs - to_offsets(mixer.decision_set, feedback.actions)
+        errors -= mixer.gamma * curvature.residuals(feedback, mixer, self.damping)
+        errors = stored_or_zero(jnp.any(feedback.weights > 0), errors)
 
-        time = jnp.maximum(damper.rounds, 1) * features.shape[1] * mixer.gamma
-        steps = weights * self.learning_rate * jax.lax.rsqrt(time)
+        time = jnp.maximum(curvature.rows, 1) * features.shape[1] * mixer.gamma
+        steps = curvature.weights(feedback) * self.learning_rate * jax.lax.rsqrt(time)
         # An implicit step: however large, it goes no further than to fit its rows.
         steps /= 1 + jnp.sum(steps * (jnp.sum(features**2, axis=1) + self.penalty))
         change = jnp.matmul(features.T * steps[None], flat(errors), precision="highest")
         coefficients = (1 - jnp.sum(steps) * self.penalty) * coefficients - change
-        scaler = scaler.observe(flat(contexts), feedback.weight > 0)
-        return Stack((scaler, damper), CopiesLast(coefficients))
+        scaler = scaler.observe(flat(contexts), feedback.weights > 0)
+        return Stack((scaler, curvature), CopiesLast(coefficients))
 
 
 def _apply(coefficients: jax.Array, features: jax.Array, mixer: Mixer) -> jax.Array:

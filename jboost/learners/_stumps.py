@@ -1,7 +1,7 @@
 """Exponential weights over every stump on a grid of thresholds."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jboost._features.scaling import Scaler, is_present
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
 from jboost._struct import static
+from jboost._types import Scalar
 from jboost._vectors import divide
-from jboost.learners._damping import Damper, check_damping
-from jboost.learners._protocol import Feedback, Stack
-from jboost.learners._rows import RowsLearner, flat, half_width, project_offsets
+from jboost.learners._curvature import Curvature, check_damping
+from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
+from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
 
 @stored_as("learners.Mixture")
@@ -28,7 +29,7 @@ class _Mixture(NamedTuple):
 
 
 @stored_as("learners.Stumps")
-class Stumps(RowsLearner):
+class Stumps(StackedLearner):
     """Competes with the best decision stump over all features, whose two leaves lie in the set.
 
     A stump asks whether a standardised feature is above a threshold, or whether it is missing.
@@ -55,8 +56,8 @@ class Stumps(RowsLearner):
     """
 
     bins: int = static(default=16)
-    learning_rate: Any = 2.0
-    damping: Any = 1.0
+    learning_rate: Scalar = 2.0
+    damping: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._set(
@@ -65,12 +66,12 @@ class Stumps(RowsLearner):
             damping=check_damping(self.damping),
         )
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shape = (mixer.num_learners, mixer.decision_set.center.size, context.size * self.bins)
         mixture = _Mixture(
             jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape[:2])
         )
-        return Stack((Scaler.empty(context.size), Damper.empty()), mixture)
+        return Stack((Scaler.empty(context.size), Curvature.empty()), mixture)
 
     def _answers(self, scaler: Scaler, contexts: jax.Array) -> jax.Array:
         """Each stump's answer, 0 or 1, shape (B, stumps)."""
@@ -79,27 +80,29 @@ class Stumps(RowsLearner):
         above = scaler.standardize(rows)[:, :, None] > cuts.astype(rows.dtype)[None, None]
         return flat(jnp.concatenate([above, ~is_present(rows)[:, :, None]], axis=2)).astype(float)
 
-    def _offsets(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         answers = self._answers(stack.shared[0], contexts)
-        return stack.copies.base[None] + _apply(stack.copies.jumps, answers)
+        offsets = stack.copies.base[None] + _apply(stack.copies.jumps, answers)
+        return to_actions(mixer.decision_set, offsets)
 
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        (scaler, damper), mixture = stack
-        offsets, answers = self._offsets(stack, contexts, mixer), self._answers(scaler, contexts)
-        damper, residuals, weights = damper.residuals(feedback, offsets, mixer, self.damping)
+        (scaler, curvature), mixture = stack
+        answers, curvature = self._answers(scaler, contexts), curvature.observe(feedback)
+        residuals = curvature.residuals(feedback, mixer, self.damping)
+        weights = curvature.weights(feedback)
 
-        rounds, live = jnp.maximum(damper.rounds, 1), feedback.weight > 0
+        rounds, live = jnp.maximum(curvature.rows, 1), feedback.weights > 0
         # Later copies count for less, so they can afford longer steps.
-        pace = np.arange(1, mixer.num_learners + 1, dtype=weights.dtype) ** 0.25
-        steps = self.learning_rate * jax.lax.rsqrt(rounds) * pace
+        boost = np.arange(1, mixer.num_learners + 1, dtype=weights.dtype) ** 0.25
+        steps = self.learning_rate * jax.lax.rsqrt(rounds) * boost
         steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
         changes = weights[:, None, None] * steps[None, :, None] * residuals
-        decay = 1 - jnp.sum(live) / (2 * rounds)  # keeps older rounds at 1/√t
-        no = decay * mixture.no - _correlate(changes, 1 - answers)
-        yes = decay * mixture.yes - _correlate(changes, answers)
-        return Stack((scaler.observe(flat(contexts), live), damper), _mix(no, yes, mixer))
+        decay = 1 - jnp.sum(live, dtype=float) / (2 * rounds)  # keeps older rounds at 1/√t
+        no = decay * mixture.no + _correlate(changes, 1 - answers)
+        yes = decay * mixture.yes + _correlate(changes, answers)
+        return Stack((scaler.observe(flat(contexts), live), curvature), _mix(no, yes, mixer))
 
 
 def _mix(no: jax.Array, yes: jax.Array, mixer: Mixer) -> _Mixture:

@@ -1,7 +1,5 @@
 """Lowers a learner's edge by mixing in random guesses."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +7,16 @@ import numpy as np
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
-from jboost.learners._protocol import Feedback, Stack, StackedLearner, WeakLearner, stacked
-from jboost.learners._rows import half_width, project_offsets
+from jboost._types import Scalar
+from jboost.learners._offsets import half_width, project_offsets, to_actions
+from jboost.learners._protocol import (
+    Feedback,
+    Stack,
+    StackedLearner,
+    WeakLearner,
+    as_stacked,
+    check_learner,
+)
 from jboost.sets import ConvexSet
 
 
@@ -39,73 +45,57 @@ class Weakened(StackedLearner):
     """
 
     learner: WeakLearner
-    gamma: Any
+    gamma: Scalar
 
     def __post_init__(self) -> None:
-        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        check_learner(self.learner)
         self._set(gamma=_checks.fraction("gamma", self.gamma))
 
     def _inner_mixer(self, mixer: Mixer) -> Mixer:
         """The guesses already undo part of the booster's 1/γ, on average."""
         return mixer.replace(gamma=jnp.minimum(mixer.gamma / self.gamma, 1))
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         inner_key, key = jax.random.split(key)
-        inner = stacked(self.learner)._init_stack(inner_key, context, self._inner_mixer(mixer))
+        inner = as_stacked(self.learner).init_stack(inner_key, context, self._inner_mixer(mixer))
         seeds = jax.random.bits(key, (mixer.num_learners,), jnp.uint32)
         return Stack((inner.shared, jnp.zeros((), jnp.uint32)), (inner.copies, seeds))
 
-    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+    def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
         inner = Stack(stack.shared[0], stack.copies[0])
-        return stacked(self.learner)._start(inner, self._inner_mixer(mixer))
+        return as_stacked(self.learner).start(inner, self._inner_mixer(mixer))
 
-    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         (shared, rounds), (copies, seeds) = stack
         inner, inner_mixer = Stack(shared, copies), self._inner_mixer(mixer)
-        actions = stacked(self.learner)._predict_stack(inner, context, inner_mixer)
+        actions = as_stacked(self.learner).predict_stack(inner, contexts, inner_mixer)
         draws = _uniform(seeds, rounds, mixer.decision_set.center.size + 2)
         guesses = _guess(mixer.decision_set, draws[:, 1], draws[:, 2:])
-        honest = (draws[:, 0] < self.gamma).reshape(-1, *(1,) * (actions.ndim - 1))
-        return jnp.where(honest, actions, guesses)
+        honest = (draws[:, 0] < self.gamma).reshape(1, -1, *(1,) * (actions.ndim - 2))
+        return jnp.where(honest, actions, guesses[None])
 
-    def _update_stack(
-        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> Stack:
-        return self._learn(stacked(self.learner)._update_stack, stack, context, feedback, mixer)
-
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        update = stacked(self.learner)._update_stack_batch
-        return self._learn(update, stack, contexts, feedback, mixer)
-
-    def update(
-        self, state: Stack, context: jax.Array, gradient: jax.Array, decision_set: ConvexSet
-    ) -> Stack:
-        if not isinstance(self.learner, StackedLearner):
-            return super().update(state, context, gradient, decision_set)
-        (shared, rounds), (copies, seeds) = state
-        inner = self.learner.update(Stack(shared, copies), context, gradient, decision_set)
-        return Stack((inner.shared, rounds + 1), (inner.copies, seeds))
-
-    def _learn(
-        self, update: Any, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> Stack:
         (shared, rounds), (copies, seeds) = stack
-        inner = update(Stack(shared, copies), contexts, feedback, self._inner_mixer(mixer))
-        rounds += jnp.any(feedback.weight > 0).astype(jnp.uint32)  # wrapping round is harmless
+        learner, inner = as_stacked(self.learner), Stack(shared, copies)
+        own = feedback._replace(
+            actions=learner.predict_stack(inner, contexts, self._inner_mixer(mixer))
+        )
+        inner = learner.update_stack(inner, contexts, own, self._inner_mixer(mixer))
+        rounds += jnp.any(feedback.weights > 0).astype(jnp.uint32)  # wrapping round is harmless
         return Stack((inner.shared, rounds), (inner.copies, seeds))
 
 
 def _guess(decision_set: ConvexSet, coins: jax.Array, draws: jax.Array) -> jax.Array:
     """A random point μ + a, or its opposite μ − s·a with the odds that make the mean μ."""
-    center, width = decision_set.center, half_width(decision_set)
+    size, width = decision_set.center.size, half_width(decision_set)
     forth = project_offsets(decision_set, width * (2 * draws - 1))
     misfit = jnp.abs(project_offsets(decision_set, -forth) + forth).max(axis=1, keepdims=True)
     # A convex set in d dimensions holds its own reflection in its centroid, shrunk by 1/d.
-    shrink = jnp.where(misfit <= 1e-3 * width, 1.0, 1 / center.size)
+    shrink = jnp.where(misfit <= 1e-3 * width, 1.0, 1 / size)
     offsets = jnp.where(coins[:, None] < shrink / (1 + shrink), forth, -shrink * forth)
-    return jax.vmap(decision_set.project)(center[None] + offsets.reshape(-1, *center.shape))
+    return to_actions(decision_set, offsets)
 
 
 def _uniform(seeds: jax.Array, rounds: jax.Array, count: int) -> jax.Array:

@@ -1,13 +1,14 @@
 """The check of a weak learner."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks
-from jboost.learners import WeakLearner
+from jboost._types import ArrayLike, State
+from jboost.learners import Feedback, Mixer, StackedLearner, WeakLearner, as_stacked
 from jboost.sets import Box, ConvexSet
 from jboost.testing._report import Report, all_finite, dots, lengths, slack_for
 
@@ -24,16 +25,17 @@ _SCENES = (
 def check_learner(
     learner: WeakLearner,
     decision_set: ConvexSet | None = None,
-    context: Any = (0.0, 0.0, 0.0),
+    context: ArrayLike = (0.0, 0.0, 0.0),
     *,
     rounds: int = 300,
     messy_contexts: bool = True,
     seed: int = 0,
 ) -> None:
-    """Runs one copy of a learner on random contexts, under `jit`, `vmap` and `scan`.
+    """Drives a small stack of a learner as a booster does, under `jit`, `vmap` and `scan`.
 
     Its state must keep its structure, shapes and types. Its actions must be finite and in the
-    set, also when gradients or contexts are 0, and must move against a constant gradient.
+    set, also when gradients or contexts are 0, and must move against a constant gradient. A
+    `StackedLearner` must also take several rows at once, and ignore rows of weight 0.
 
     Args:
         learner: The learner.
@@ -59,25 +61,11 @@ def check_learner(
     shape = (_checks.integer("rounds", rounds, least=8), *_checks.floats("context", context).shape)
     contexts, gradients = _scenes(rng, shape, decision_set.center.shape)
 
-    def play(learner: WeakLearner, decision_set: ConvexSet, contexts: Any, gradient: Any) -> Any:
-        def step(state: Any, context: jax.Array) -> Any:
-            action = learner.predict(state, context, decision_set)
-            report.require(
-                getattr(action, "shape", None) == gradient.shape,
-                f"predict must return an array of shape {gradient.shape}, got {jnp.shape(action)}",
-            )
-            updated = learner.update(state, context, gradient, decision_set)
-            _check_same_layout(report, state, updated)
-            return updated, (action, decision_set.project(action))
-
-        start = learner.init(jax.random.key(seed), jnp.zeros_like(contexts[0]), decision_set)
-        return jax.lax.scan(step, start, contexts)[1]
-
-    actions, projected = report.run(
-        "init, predict or update",
-        jax.vmap(play, (None, None, 0, 0)),
-        *(learner, decision_set, contexts, gradients),
+    play = jax.vmap(functools.partial(_play, report, seed), (None, None, 0, 0))
+    actions, projected, is_unmoved = report.run(
+        "init, predict or update", play, learner, decision_set, contexts, gradients
     )
+    report.require(is_unmoved[:1], "rows of weight 0 change the state")
     slack, numbers = slack_for(decision_set), np.arange(1, rounds + 1)
     for index, scene in enumerate(_SCENES if messy_contexts else _SCENES[:-2]):
         played, example = actions[index], {"round": numbers, "action": actions[index]}
@@ -86,11 +74,53 @@ def check_learner(
         report.require(is_inside, f"predict leaves the set with {scene}", **example)
 
     # The two runs differ only in the gradient's sign, so any gap between them was learnt.
-    gap = (actions[1] - actions[0])[rounds // 2 :].mean(axis=0)
+    gap = (actions[1] - actions[0])[rounds // 2 :].mean(axis=(0, 1))
     report.require(
         dots(gap[None], gradients[0])[0] > 0 or decision_set.diameter == 0,
         f"it does not learn: {rounds} rounds of one gradient did not move its actions against it",
     )
+
+
+def _play(
+    report: Report,
+    seed: int,
+    learner: WeakLearner,
+    decision_set: ConvexSet,
+    contexts: jax.Array,
+    gradient: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each round's actions, their projections, and whether a round of weight 0 changed nothing."""
+    key, stacked, mixer = (
+        jax.random.key(seed),
+        as_stacked(learner),
+        Mixer(decision_set, 0.5, num_learners=3),
+    )
+    example = jnp.zeros_like(contexts[0])
+    if not isinstance(learner, StackedLearner):  # its own state gives the clearer message
+        state = learner.init(key, example, decision_set)
+        shape = jnp.shape(learner.predict(state, example, decision_set))
+        fault = f"predict must return an array of shape {gradient.shape}, got {shape}"
+        report.require(shape == gradient.shape, fault)
+        _check_same_layout(report, state, learner.update(state, example, gradient, decision_set))
+
+    def step(stack: State, rows: jax.Array, weight: float = 1.0) -> tuple[State, jax.Array]:
+        actions = stacked.predict_stack(stack, rows, mixer)
+        shape = (len(rows), mixer.num_learners, *gradient.shape)
+        fault = f"predict_stack must return an array of shape {shape}, got {jnp.shape(actions)}"
+        report.require(jnp.shape(actions) == shape, fault)
+        points = jax.vmap(mixer.mix, (None, 0))(stacked.start(stack, mixer), actions)[0]
+        weights = jnp.full(len(rows), weight, float)
+        feedback = Feedback(jnp.broadcast_to(gradient, shape), points, weights, actions)
+        updated = stacked.update_stack(stack, rows, feedback, mixer)
+        _check_same_layout(report, stack, updated)
+        return updated, actions[0]
+
+    stack, actions = jax.lax.scan(step, stacked.init_stack(key, example, mixer), contexts[:, None])
+    same = jax.tree.map(
+        lambda a, b: jnp.all((a == b) | (a != a)), stack, step(stack, contexts[:4], 0.0)[0]
+    )
+    projected = jax.vmap(jax.vmap(decision_set.project))(actions)
+    return actions, projected, jnp.all(jnp.array(jax.tree.leaves(same), bool))
 
 
 def _scenes(
@@ -108,7 +138,7 @@ def _scenes(
     return contexts.astype(jnp.result_type(float)), gradients.astype(jnp.result_type(float))
 
 
-def _check_same_layout(report: Report, before: Any, after: Any) -> None:
+def _check_same_layout(report: Report, before: State, after: State) -> None:
     structures = jax.tree.structure(before), jax.tree.structure(after)
     report.require(
         len(set(structures)) == 1,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jboost._stored import stored_as
 from jboost._vectors import divide, dot, norm, polar
-from jboost.learners._adaptive.curvature import MEMORY, blend
+from jboost.learners._curvature import MEMORY
 
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
 _ROWS = 128.0  # a longer memory lets a quantile's coverage stray
@@ -18,8 +18,8 @@ _RECENT = 32.0  # rounds
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
 
-@stored_as("learners.Echo")
-class Echo(NamedTuple):
+@stored_as("learners.Carryover")
+class Carryover(NamedTuple):
     """The part of the last residual that is expected again."""
 
     last: jax.Array  # (action size,)
@@ -28,8 +28,8 @@ class Echo(NamedTuple):
     variance: jax.Array
     value: jax.Array  # (action size,)
 
-    def observe(self, residual: jax.Array, rounds: jax.Array) -> "Echo":
-        residual += self.value * (residual != 0)  # what it would have been with no echo
+    def observe(self, residual: jax.Array, rounds: jax.Array) -> "Carryover":
+        residual += self.value * (residual != 0)  # what it would have been with no carryover
         usual_size = blend(self.usual_size, norm(residual), rounds)
         # Clipped, or one outlier would be repeated, and a jump would long pass for a correlation.
         now, before = jnp.clip(divide(jnp.stack([residual, self.last]), usual_size), -_CLIP, _CLIP)
@@ -39,7 +39,7 @@ class Echo(NamedTuple):
         # A correlation no larger than chance would give is shrunk towards 0.
         chance = 2 * jax.lax.rsqrt(jnp.clip(rounds, 1, 2 * MEMORY))
         share = correlation**2 / (correlation + chance)
-        return Echo(residual, usual_size, covariance, variance, share * now * usual_size)
+        return Carryover(residual, usual_size, covariance, variance, share * now * usual_size)
 
 
 @stored_as("learners.Level")
@@ -48,12 +48,14 @@ class Level(NamedTuple):
     rows: jax.Array
     recent: jax.Array  # (action size,), the mean of the recent residuals
     spread: jax.Array  # their root mean square, over a longer time
-    echo: Echo
+    carryover: Carryover
 
     @classmethod
     def at(cls, action: jax.Array) -> Self:
         zero, zeros = jnp.zeros(()), jnp.zeros(action.size)
-        return cls(zeros + action.ravel(), zero, zeros, zero, Echo(zeros, zero, zero, zero, zeros))
+        return cls(
+            zeros + action.ravel(), zero, zeros, zero, Carryover(zeros, zero, zero, zero, zeros)
+        )
 
     def observe(
         self, residual: jax.Array, weight: jax.Array, rounds: jax.Array, fixed: bool
@@ -67,9 +69,9 @@ class Level(NamedTuple):
         spread = norm(jnp.stack([kept**0.5 * self.spread, (1 - kept) ** 0.5 * norm(weighted)]))
 
         # A jump: two huge residuals in a row agree. It goes no further than the smaller one.
-        (size, direction), (last_size, last_direction) = polar(weighted), polar(self.echo.last)
+        (size, direction), (last_size, last_direction) = polar(weighted), polar(self.carryover.last)
         smaller = jnp.minimum(size, last_size)
-        least = jnp.minimum(divide(smaller, _JUMP * self.echo.usual_size), 1e3)
+        least = jnp.minimum(divide(smaller, _JUMP * self.carryover.usual_size), 1e3)
         agreement = least**2 * jnp.maximum(dot(direction, last_direction), 0)
         jump = (agreement / (1 + agreement)) ** 2 * divide(smaller, size)
 
@@ -85,5 +87,9 @@ class Level(NamedTuple):
         lag = (not fixed) * (1 - share) * divide(trend, lean) * self.recent
 
         recent = self.recent + ((1 - jump) * weighted - self.recent) / _RECENT
-        echo = self.echo.observe(weighted * (1 - share), rounds)
-        return Level(self.base + move, rows, recent, spread, echo), move + lag
+        carryover = self.carryover.observe(weighted * (1 - share), rounds)
+        return Level(self.base + move, rows, recent, spread, carryover), move + lag
+
+
+def blend(mean: jax.Array, value: jax.Array, rounds: jax.Array) -> jax.Array:
+    return mean + (value - mean) / jnp.clip(rounds, 1, MEMORY)

@@ -1,6 +1,6 @@
 """Oblivious trees that renew their splits and find their own step size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
-from jboost._struct import select, static
-from jboost._vectors import divide
+from jboost._struct import over_rows, select, static
+from jboost._types import Scalar
 from jboost._xla import stored_or_zero
 from jboost.learners import _leaves
-from jboost.learners._adaptive.curvature import Curvature, blend
 from jboost.learners._adaptive.level import Level
 from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewal
 from jboost.learners._adaptive.splits import Splits, Window, with_signs
+from jboost.learners._curvature import Curvature
 from jboost.learners._leaves import Leaves
+from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
 _MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
@@ -26,20 +27,11 @@ _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS
 _DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
 
 
-@stored_as("learners.Pace")
-class _Pace(NamedTuple):
-    """The small shared statistics, which change every round."""
-
-    rounds: jax.Array
-    usual_weight: jax.Array
-    level: Level
-    curvature: Curvature
-    rate: Rate
-
-
 @stored_as("learners.AdaptiveShared")
 class _Shared(NamedTuple):
-    pace: _Pace
+    curvature: Curvature
+    level: Level
+    rate: Rate
     splits: Splits  # (depth, N), the faster order; small enough for every device to hold whole
     window: Window
     last_steps: jax.Array  # (watched copies·leaves, action size)
@@ -85,8 +77,8 @@ class AdaptiveTrees(StackedLearner):
     depth: int | None = static(default=None)
     window: int = static(default=1024)
     candidates: int = static(default=15)
-    max_step: Any = 1.0
-    prior: Any = None
+    max_step: Scalar = 1.0
+    prior: Scalar = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -97,16 +89,18 @@ class AdaptiveTrees(StackedLearner):
             prior=None if self.prior is None else _checks.real("prior", self.prior, scalar=False),
         )
 
-    def _init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
+    def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         center, count, depth = mixer.decision_set.center, mixer.num_learners, self._depth(mixer)
         if jnp.shape(self.prior if self.prior is not None else 0) not in ((), center.shape):
             raise ValueError(
                 f"prior must be one number or have the set's shape {center.shape}, "
                 f"got {jnp.shape(self.prior)}"
             )
-        zero, size = jnp.zeros(()), center.size
+        size = center.size
         shared = _Shared(
-            _Pace(zero, zero, Level.at(center), Curvature.empty(), Rate.empty()),
+            Curvature.empty(),
+            Level.at(center),
+            Rate.empty(),
             Splits.empty((depth, count)),
             Window.empty(self.window, context.size, size),
             jnp.zeros((min(count, _WATCHED) << depth, size)),
@@ -114,99 +108,86 @@ class AdaptiveTrees(StackedLearner):
         )
         return Stack(shared, Leaves.empty(count, depth, size))
 
-    def _start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+    def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
         shape = mixer.decision_set.center.shape
-        return mixer.decision_set.project(self._level(stack.shared.pace).reshape(shape))
+        return mixer.decision_set.project(self._level(stack.shared.level).reshape(shape))
 
-    def _predict_stack(self, stack: Stack, context: jax.Array, mixer: Mixer) -> jax.Array:
-        values = stack.copies.read(_slots(stack, context))[0]
-        actions = self._actions(stack.shared.pace, values, mixer)[0]
-        return actions.reshape(-1, *mixer.decision_set.center.shape)
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        values = stack.copies.read(_slots(stack, contexts))[0]
+        return to_actions(mixer.decision_set, self._wanted(stack, values, mixer))
 
-    def _update_stack(
-        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> Stack:
-        return self._learn(stack, context, feedback, mixer, stale=False)
-
-    def _update_stack_batch(
+    def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         def learn(stack: Stack, row: tuple[jax.Array, Feedback]) -> tuple[Stack, None]:
-            return self._learn(stack, *row, mixer, stale=len(contexts) > 1), None
+            context, one = jax.tree.map(lambda part: part[None], row)
+            return self._learn(stack, context, one, mixer, stale=True), None
 
+        if len(contexts) == 1:
+            return self._learn(stack, contexts, feedback, mixer, stale=False)
         return jax.lax.scan(learn, stack, (contexts, feedback))[0]
 
     def _depth(self, mixer: Mixer) -> int:
         size = mixer.decision_set.center.size
         return self.depth or (10 if size == 1 else 9 if size <= 4 else 8)
 
-    def _level(self, pace: _Pace) -> jax.Array:
-        base = pace.level.base if self.prior is None else jnp.ravel(self.prior)
-        return base + pace.level.echo.value
+    def _level(self, level: Level) -> jax.Array:
+        return (level.base if self.prior is None else jnp.ravel(self.prior)) + level.carryover.value
 
-    def _actions(self, pace: _Pace, values: jax.Array, mixer: Mixer) -> tuple[jax.Array, jax.Array]:
-        """The copies' actions, and how far projection moved the points that they stand for."""
-        center = mixer.decision_set.center
-        flat = center.reshape(1, -1)
-        wanted = flat + mixer.gamma * (values + (self._level(pace)[None] - flat))
-        actions = jax.vmap(mixer.decision_set.project)(wanted.reshape(-1, *center.shape))
-        actions = actions.reshape(wanted.shape)
-        return actions, (actions - wanted) * (1 / mixer.gamma)
+    def _wanted(self, stack: Stack, values: jax.Array, mixer: Mixer) -> jax.Array:
+        level = self._level(stack.shared.level) - mixer.decision_set.center.ravel()
+        return mixer.gamma * (values + level[None, None])
 
     def _learn(
-        self, stack: Stack, context: jax.Array, feedback: Feedback, mixer: Mixer, stale: bool
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer, stale: bool
     ) -> Stack:
         """One row. Its feedback is `stale` if rows were learnt after the points were mixed."""
         shared, leaves = stack
-        pace, count, live = shared.pace, mixer.num_learners, feedback.weight > 0
-        gradients, points = (field.reshape(count, -1) for field in feedback[:2])
-        slots = _slots(stack, context)
+        count, live, etas = mixer.num_learners, feedback.weights[0] > 0, mixer.etas[:, None]
+        slots = _slots(stack, contexts)
         values, counts = leaves.read(slots)
-        actions, clipped = self._actions(pace, values, mixer)
-        etas = mixer.etas[:, None]
+        wanted = self._wanted(stack, values, mixer)
+        actions = to_actions(mixer.decision_set, wanted)
+        clipped = (to_offsets(mixer.decision_set, actions) - wanted)[0] * (1 / mixer.gamma)
+        values, counts, slots = values[0], counts[0], slots[0]
 
-        rounds = jnp.minimum(pace.rounds + 1, _MAX_AGE)
-        usual_weight = blend(pace.usual_weight, feedback.weight, rounds)
-        weight = divide(feedback.weight, usual_weight)
-
-        # 1. Residuals at xⁱ. A copy's gradient is taken at xⁱ⁻¹, and so omits its own effect.
-        curvature = pace.curvature.observe(gradients, points, rounds)
-        reach, known = curvature.inverse(mixer, caution=2 * jnp.minimum(1 / pace.rate.factor, 1))
-        mixes = points
+        # 1. Residuals.
+        curvature = shared.curvature.observe(feedback)
+        rounds, weight = jnp.minimum(curvature.rows, _MAX_AGE), curvature.weights(feedback)[0]
+        informed, caution = flat(feedback.gradients[0]) != 0, 2 / jnp.maximum(shared.rate.factor, 1)
+        residuals = curvature.residuals(feedback._replace(actions=actions), mixer, 1.0, caution)[0]
         if stale:
-            mixes = mixer.mix(self._start(stack, mixer), actions.reshape(feedback.points.shape))[0]
-            mixes = mixes.reshape(points.shape)
-        moves = (mixes - points) + etas * (values + clipped + (self._level(pace)[None] - mixes))
-        informed = gradients != 0
-        residuals = -reach * gradients - informed * moves
+            mixes = mixer.mix(self.start(stack, mixer), actions[0])[0]
+            residuals -= informed * (1 - etas) * flat(mixes - feedback.points[0])
 
-        fixed = self.prior is not None
-        level, taken = pace.level.observe(residuals[-1], known * weight, rounds, fixed)
+        known, fixed = (curvature.secants > 0) | (count == 1), self.prior is not None
+        level, taken = shared.level.observe(residuals[-1], known * weight, rounds, fixed)
         residuals = stored_or_zero(live, residuals) - informed * taken[None]
 
         # 2. Together the steps remove less than `max_step` of the residual.
         counts += weight
-        steps = weight * _RATE * pace.rate.factor / (counts + _PRIOR_ROWS)
+        steps = weight * _RATE * shared.rate.factor / (counts + _PRIOR_ROWS)
         steps /= 1 + jnp.mean(steps) / self.max_step
         steps = steps / (1 + _DAMPING * etas * steps) * residuals
-        leaves = leaves.write(slots, values + live * clipped + steps, counts)
+        leaves = leaves.write(slots[None], values + live * clipped + steps, counts)
 
         # 3. The rate follows the agreement of this residual with the leaves' last steps.
         watched = min(count, _WATCHED)
         slots = slots[-watched:] - (count - watched << self._depth(mixer))
         last_steps, residual = shared.last_steps[slots], residuals[-1]
-        rate = pace.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
+        rate = shared.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
         last_steps = jnp.where(live & informed[-watched:], steps[-watched:], last_steps)
 
         # 4. Renewal.
-        window = shared.window.add(context.ravel(), residual, live)
+        window = shared.window.add(contexts.ravel(), residual, live)
         renewal, splits, leaves = shared.renewal.advance(
-            shared.splits, leaves, window, rounds, live, self.candidates
+            shared.splits, leaves, window, jnp.maximum(rounds, 1), live, self.candidates
         )
         last_steps = shared.last_steps.at[slots].set(last_steps)
-        pace = select(live, _Pace(rounds, usual_weight, level, curvature, rate), pace)
-        return Stack(_Shared(pace, splits, window, last_steps, renewal), leaves)
+        level, rate = select(live, (level, rate), (shared.level, shared.rate))
+        return Stack(_Shared(curvature, level, rate, splits, window, last_steps, renewal), leaves)
 
 
-def _slots(stack: Stack, context: jax.Array) -> jax.Array:
-    return _leaves.slots(stack.shared.splits.passed(with_signs(context.ravel())))
+def _slots(stack: Stack, contexts: jax.Array) -> jax.Array:
+    splits = stack.shared.splits
+    return over_rows(lambda row: _leaves.slots(splits.passed(with_signs(row))), flat(contexts))

@@ -1,0 +1,33 @@
+"""Actions as offsets from the centre of the set, flattened to (B, N, action size)."""
+
+import jax
+import jax.numpy as jnp
+
+from jboost.sets import ConvexSet
+
+
+def flat(array: jax.Array, axes: int = 1) -> jax.Array:
+    """Keeps the first axes, and joins the others into one."""
+    return array.reshape(*array.shape[:axes], -1)
+
+
+def to_actions(decision_set: ConvexSet, offsets: jax.Array) -> jax.Array:
+    """The points of the set nearest to (..., action size) offsets, shape (..., *action)."""
+    center = decision_set.center
+    points = jax.vmap(decision_set.project)(center[None] + offsets.reshape(-1, *center.shape))
+    return points.reshape(offsets.shape[:-1] + center.shape)
+
+
+def to_offsets(decision_set: ConvexSet, actions: jax.Array) -> jax.Array:
+    center = decision_set.center
+    offsets = actions.reshape(-1, center.size) - center.reshape(1, -1)
+    return offsets.reshape(*actions.shape[: actions.ndim - center.ndim], -1)
+
+
+def project_offsets(decision_set: ConvexSet, offsets: jax.Array) -> jax.Array:
+    return to_offsets(decision_set, to_actions(decision_set, offsets))
+
+
+def half_width(decision_set: ConvexSet) -> jax.Array:
+    """Half the side of the cube that has the set's diameter."""
+    return jnp.asarray(decision_set.diameter, float) / (2 * decision_set.center.size**0.5)
