@@ -53,11 +53,17 @@ def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
     return jax.lax.platform_dependent(tree, cpu=branch, default=mask)
 
 
-def sum_last(parts: jax.Array) -> jax.Array:
-    """The sum over the last axis. XLA fuses a few additions, where a reduction is a pass apart."""
-    if parts.shape[-1] > 16:
-        return jnp.sum(parts, axis=-1)
-    return functools.reduce(jnp.add, (parts[..., i] for i in range(parts.shape[-1])))
+def running_sums(rows: jax.Array) -> jax.Array:
+    """`cumsum` over axis 0. For a few wide rows, one triangular product is faster on a CPU."""
+    if len(rows) > 300:
+        return jnp.cumsum(rows, axis=0)
+    ones = np.tri(len(rows), dtype=rows.dtype)
+    return jnp.matmul(ones, rows.reshape(len(rows), -1), precision="highest").reshape(rows.shape)
+
+
+def sum_first(parts: jax.Array) -> jax.Array:
+    """The sum over axis 0. XLA fuses a few additions, where a reduction is a pass apart."""
+    return jnp.sum(parts, axis=0) if len(parts) > 16 else functools.reduce(jnp.add, list(parts))
 
 
 @jax.custom_batching.custom_vmap
