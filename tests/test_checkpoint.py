@@ -1,3 +1,4 @@
+import collections
 import hashlib
 import json
 import os
@@ -19,6 +20,7 @@ from hypothesis import strategies as st
 
 import jboost
 from jboost import CheckpointError, learners, losses, sets
+from jboost.checkpoint import freeze, thaw
 
 KEY = jax.random.key(0)
 CONTEXTS = np.random.default_rng(0).normal(size=(20, 2))
@@ -118,6 +120,18 @@ def test_precision_is_never_lost_silently(path):
             assert one.dtype == exact.dtype and other.dtype.itemsize <= 4
             np.testing.assert_array_equal(one, other)
             np.testing.assert_allclose(one, exact, rtol=1e-6)
+
+
+def test_a_frozen_value_keeps_for_pickle_what_a_file_cannot_hold():
+    booster = BOOSTER.replace(loss=losses.Custom(quartic), decision_set=Segment(jnp.ones(()), 3.0))
+    odd = [{1, 2}, np.array(["a", None]), np.datetime64("2025-01-31"), collections.Counter("class")]
+    frozen = freeze((booster, trained(), odd))
+    assert b"OnlineBooster" in pickle.dumps(frozen) and b"jboost.online" not in pickle.dumps(frozen)
+    *model, others = thaw(pickle.loads(pickle.dumps(frozen)))
+    assert_identical(model, [booster, trained()])
+    assert repr(others) == repr(odd)
+    with pytest.raises(CheckpointError, match="newer"):
+        thaw(frozen | {"version": 99})
 
 
 class Level(NamedTuple):
@@ -285,6 +299,7 @@ def replacing(old, new):
         (with_shape([-1, -1]), "impossible shape"),
         (replacing('"dtype": "', '"dtype": "O'), "malformed"),
         (replacing('"sets.Box"', '"pathlib.Path"'), "pathlib.Path.* does not know"),
+        (replacing('"kappa": null', '"kappa": {"object": [1]}'), "stands for nothing"),
         (replacing('"gamma"', '"momentum"'), "momentum.* does not know"),
         (replacing('"num_learners": 2', '"num_learners": 5'), "does not suit"),
         (lambda data: with_manifest(data, lambda _: "[" * 10**5), "malformed"),

@@ -1,12 +1,13 @@
-"""The classes that a file may name. Finding and building one runs none of its code."""
+"""The classes that a file may name. Finding and building a user's class runs none of its code."""
 
 import dataclasses
 import importlib
 from collections.abc import Collection
 
+from jboost._struct import Struct
 from jboost.checkpoint._file import CheckpointError
 
-_ADAPTERS = ("sklearn", "river")
+_ADAPTERS = ("sklearn", "river", "simulate")
 
 
 def package_of(thing: object) -> str:
@@ -27,24 +28,24 @@ def is_state(cls: type | None) -> bool:
     return cls is not None and "context_shape" in (*dir(cls), *(field_names(cls) or ()))
 
 
-def built_in_estimator(name: str) -> type:
+def built_in_estimator(name: str) -> object:
     adapter, _, class_name = name.partition(".")
     if adapter in _ADAPTERS:
         module = importlib.import_module(f"jboost.{adapter}")
-        if class_name in module.__all__:
-            return getattr(module, class_name)
+        if hasattr(cls := getattr(module, class_name, None), "__from_checkpoint__"):
+            return cls
     raise unknown(name)
 
 
-def already_defined(name: str, packages: Collection[str]) -> list[type]:
-    """The classes of this name in these packages, newest first. Nothing is imported."""
+def already_defined(packages: Collection[str]) -> list[type]:
+    """The classes in these packages, newest first. Nothing is imported."""
     classes: list[type] = [object]
     seen: set[int] = set()
     for cls in classes:
         children: list[type] = type.__subclasses__(cls)
         classes += [child for child in children if id(child) not in seen]
         seen.update(map(id, children))
-    return [cls for cls in classes if cls.__name__ == name and package_of(cls) in packages][::-1]
+    return [cls for cls in classes if package_of(cls) in packages][::-1]
 
 
 def suits(cls: type, names: Collection[str]) -> bool:
@@ -61,6 +62,22 @@ def build(cls: type, fields: dict[str, object]) -> object:
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
+
+
+def check_static_settings(cls: type, fields: dict[str, object]) -> None:
+    """Has one of jboost's constructors check the settings that fix shapes, such as a depth.
+
+    The real settings are left at their defaults, because in a file they may be batched.
+    """
+    statics = static_fields(cls)
+    given = {name: v for name, v in fields.items() if name in statics or isinstance(v, Struct)}
+    if hasattr(cls, "__post_init__") and statics and suits(cls, given):
+        cls(**given)
+
+
+def static_fields(cls: type) -> set[str]:
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {field.name for field in fields if field.metadata.get("static")}
 
 
 def unknown(name: str) -> CheckpointError:

@@ -1,6 +1,7 @@
 """Rebuilds what was encoded, from a file's arrays and the parts that the caller hands over."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -8,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost import _precision
 from jboost._stored import CLASSES
 from jboost._struct import Struct
 from jboost._types import Node, PyTree
 from jboost.checkpoint import _classes
 from jboost.checkpoint._encode import is_optimiser
-from jboost.checkpoint._file import CheckpointError
+from jboost.checkpoint._file import CheckpointError, too_large
 
 Part: TypeAlias = Any  # a class, an instance or a function that the caller hands over
 Path = tuple[Node, ...]  # the field names, keys and positions that lead to a value
@@ -23,14 +25,21 @@ _ABSENT = object()
 class Decoder:
     """Notes every part that is missing, so that one error can name them all."""
 
-    def __init__(self, parts: dict[str, Part], saved_x64: bool, allow_rounding: bool) -> None:
+    def __init__(
+        self,
+        parts: dict[str, Part],
+        saved_x64: bool,
+        allow_rounding: bool,
+        max_bytes: float = math.inf,
+    ) -> None:
         self._parts = parts
         self._allow_rounding = allow_rounding
-        self._packages = {"optax", *map(_classes.package_of, parts.values())} - {"jboost"}
+        self._max_bytes, self._reserved = max_bytes, 0
         self._missing: dict[str, str] = {}
         self._used: list[Part] = []
         self._placed: set[str] = set()
-        self.widens = jnp.result_type(float) == np.float64 and not saved_x64
+        self.largest_size = 0  # of the whole numbers that fix shapes, such as `num_arms`
+        self.widens = _precision.is_x64() and not saved_x64
 
     def decode(self, node: Node, path: Path = (), in_state: bool = False) -> PyTree:
         match node:
@@ -88,11 +97,23 @@ class Decoder:
             return None
         if path and type(self._parts.get(path[-1])) is cls:
             self._placed.add(path[-1])
+        if self.widens and issubclass(cls, _precision.AlgorithmState):
+            values["widened"] = True
+        if _classes.package_of(cls) == "jboost" and not self._missing:
+            _classes.check_static_settings(cls, values)
+        sizes = jax.tree.leaves([values.get(name) for name in _classes.static_fields(cls)])
+        self.largest_size = max([self.largest_size, *(n for n in sizes if type(n) is int)])
         return _classes.build(cls, values)
 
     def _estimator(self, cls: Part, data: Node, path: Path) -> object:
         data = self.decode(data, path)
-        return None if self._missing else cls.__from_checkpoint__(data, lambda size: None)
+        return None if self._missing else cls.__from_checkpoint__(data, self._reserve)
+
+    def _reserve(self, size: int) -> None:
+        """Is told of any memory that a model is about to take beyond the bytes of its file."""
+        self._reserved += size
+        if self._reserved > self._max_bytes:
+            raise too_large(f"it unpacks to {self._reserved:,} bytes or more", self._max_bytes)
 
     def _array(self, array: np.ndarray, kind: str, impl: str | None, in_state: bool) -> PyTree:
         if kind == "key":
@@ -104,8 +125,8 @@ class Decoder:
         return array[()] if kind == "scalar" else array
 
     def _in_working_precision(self, array: np.ndarray) -> np.ndarray:
-        if self.widens and array.dtype == np.float32:
-            return array.astype(np.float64)
+        if self.widens:
+            return _precision.widen(array)
         working = jax.dtypes.canonicalize_dtype(array.dtype)
         if working == array.dtype:
             return array
@@ -114,11 +135,7 @@ class Decoder:
                 f"its state is in {array.dtype}, which needs x64: turn on jax_enable_x64, or pass "
                 "allow_rounding=True to go on in 32 bits"
             )
-        if array.dtype == np.float64:  # the largest float stands for "no limit" in either width
-            is_largest = np.abs(array) == np.finfo(array.dtype).max
-            array = np.where(is_largest, np.sign(array) * np.finfo(working).max, array)
-        with np.errstate(over="ignore"):
-            rounded = array.astype(working)
+        rounded = _precision.convert(array, working)
         is_whole = array.dtype.kind in "iu"
         if np.any(rounded != array if is_whole else np.isinf(rounded) != np.isinf(array)):
             raise CheckpointError(f"its state has a value beyond {working}: turn on jax_enable_x64")
@@ -133,12 +150,17 @@ class Decoder:
         """A class of the caller's. That of a state is also sought where their parts are defined."""
         classes = self._offered_classes(name, path)
         if in_state and not classes:
-            classes = _classes.already_defined(name, self._packages)
+            classes = [cls for cls in self._defined if cls.__name__ == name]
         suitable = [cls for cls in classes if _classes.suits(cls, fields)]
         if in_state and self._missing and not suitable:
             return None  # the parts that are missing may lead to it
         keyword = name if in_state else _keyword(path, name)
         return self._find(keyword, f"{name}({', '.join(fields)})", suitable)
+
+    @functools.cached_property
+    def _defined(self) -> list[type]:
+        packages = {"optax", *map(_classes.package_of, self._parts.values())} - {"jboost"}
+        return _classes.already_defined(packages)
 
     def _handed(self, kind: str, path: Path) -> Part:
         checks: dict[str, Callable[[Part], bool]] = {

@@ -1,11 +1,11 @@
 """Turns descriptions, states and estimators into JSON and a list of arrays."""
 
-import dataclasses
 import math
 
 import jax
 import numpy as np
 
+from jboost import _precision
 from jboost._stored import stored_name
 from jboost._struct import Struct
 from jboost._types import ArrayLike, Node, PyTree
@@ -18,7 +18,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self.x64 = jax.dtypes.result_type(float) == np.float64
+        self.x64 = _precision.is_x64()
 
     def encode(self, value: PyTree, path: str, static: bool = False) -> Node:
         """`path` names the value in errors. Under a `static` field anything may be left out."""
@@ -54,7 +54,7 @@ class Encoder:
             kind = "function" if callable(value) else name
             return {"handed": "optimiser" if is_optimiser(value) else kind}
         if names is not None and not is_leaf and (stored_name(cls) or not is_ours):
-            statics, first = _static_fields(value), len(self.arrays)
+            statics, first = _classes.static_fields(cls), len(self.arrays)
             fields = {n: self.encode(getattr(value, n), f"{path}.{n}", n in statics) for n in names}
             if _classes.is_state(cls):
                 self.x64 |= any(array.dtype == np.float64 for array in self.arrays[first:])
@@ -90,8 +90,3 @@ class Encoder:
 def is_optimiser(value: object) -> bool:
     """Whether the value is an optax transformation, which is a named tuple of functions."""
     return isinstance(value, tuple) and getattr(value, "_fields", ()) == ("init", "update")
-
-
-def _static_fields(value: object) -> set[str]:
-    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    return {field.name for field in fields if field.metadata.get("static")}

@@ -21,6 +21,9 @@ from jboost._types import Node
 VERSION = 2
 _MAGIC = b"\x89JBOOST\n"
 _PREAMBLE = struct.Struct("<8sIQ32s")  # magic, version, the manifest's length and SHA-256
+_RAISE_LIMIT = "raise max_bytes if you trust it"
+_BYTES_PER_VALUE = 256  # of the manifest, once it is parsed and decoded
+_ALLOWANCE = 2**21  # what any file may take, so that a limit of its own size admits a sound one
 
 DTYPES = {
     name: np.dtype(getattr(jnp, name))
@@ -62,24 +65,32 @@ def read(path: str | os.PathLike[str], max_bytes: int) -> tuple[Node, int]:
         if _digest(text) != digest:
             raise CheckpointError("it is damaged: the manifest fails its checksum")
 
+        parsed = _BYTES_PER_VALUE * sum(map(text.count, b"[{,"))
+        if parsed > max(max_bytes, _ALLOWANCE):
+            raise too_large(f"its manifest unpacks to about {parsed:,} bytes", max_bytes)
+
         manifest = json.loads(text)
         declared = file.tell() + sum(map(_declared_bytes, manifest["arrays"]))
         _check_size(declared, actual, max_bytes)
         if actual > declared:
             raise CheckpointError(f"it is damaged: {actual - declared:,} bytes follow its end")
+        # An empty array of a billion rows takes no bytes, until something loops over its rows.
+        cells = (math.prod(filter(None, entry["shape"])) for entry in manifest["arrays"])
+        if sum(cells) > 64 * actual + _ALLOWANCE:
+            raise CheckpointError("it is malformed: an empty array has an impossible shape")
         arrays = [_read_array(file, entry) for entry in manifest["arrays"]]
-        return _with_arrays(manifest["content"], dict(enumerate(arrays))), version
+        return with_arrays(manifest["content"], dict(enumerate(arrays))), version
 
 
-def _with_arrays(node: Node, unused: dict[int, np.ndarray]) -> Node:
+def with_arrays(node: Node, unused: dict[int, np.ndarray]) -> Node:
     """An array may be named once only, or a small file could fill the memory."""
     if isinstance(node, list):
-        return [_with_arrays(item, unused) for item in node]
+        return [with_arrays(item, unused) for item in node]
     if not isinstance(node, dict):
         return node
     if type(node.get("array")) is int and "as" in node:
         return node | {"array": unused.pop(node["array"])}
-    return {key: _with_arrays(value, unused) for key, value in node.items()}
+    return {key: with_arrays(value, unused) for key, value in node.items()}
 
 
 def _read_preamble(file: BinaryIO) -> tuple[int, int, bytes]:
@@ -89,21 +100,27 @@ def _read_preamble(file: BinaryIO) -> tuple[int, int, bytes]:
     if len(start) < _PREAMBLE.size:
         raise CheckpointError(f"it is truncated: it has only {len(start)} bytes")
     _, version, length, digest = _PREAMBLE.unpack(start)
+    check_version(version)
+    return version, length, digest
+
+
+def check_version(version: int) -> None:
     if version > VERSION:
         raise CheckpointError(
             f"its format version {version} is newer than this release's {VERSION}: upgrade jboost"
         )
     if version < 1:
         raise CheckpointError("it is damaged: there is no format version 0")
-    return version, length, digest
+
+
+def too_large(finding: str, max_bytes: float, remedy: str = _RAISE_LIMIT) -> CheckpointError:
+    return CheckpointError(f"{finding}, over the limit max_bytes={max_bytes:,}: {remedy}")
 
 
 def _check_size(declared: int, actual: int, max_bytes: int) -> None:
     if declared > max_bytes:
-        remedy = "raise max_bytes if you trust it" if declared <= actual else "it is damaged"
-        raise CheckpointError(
-            f"it declares {declared:,} bytes, over the limit max_bytes={max_bytes:,}: {remedy}"
-        )
+        remedy = _RAISE_LIMIT if declared <= actual else "it is damaged"
+        raise too_large(f"it declares {declared:,} bytes", max_bytes, remedy)
     if declared > actual:
         raise CheckpointError(f"it is truncated: it has {actual:,} bytes of at least {declared:,}")
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
+from jboost import _checks, _precision
 from jboost._struct import Struct
 from jboost._types import Algorithm, ArrayLike, Node, State
 from jboost.checkpoint import _file
@@ -15,15 +15,18 @@ from jboost.checkpoint._encode import Encoder
 from jboost.checkpoint._file import CheckpointError
 from jboost.checkpoint._upgrades import upgrade
 
+_SMALL_SIZE = 2**16
+
 
 def save(path: str | os.PathLike[str], model: Algorithm, state: State = None) -> None:
-    """Writes a booster or bandit with its state, or an estimator, to one file.
+    """Writes a booster or bandit with its state, an estimator or a simulation to one file.
 
     The write is atomic: if it fails or is killed, a file already at `path` stays whole.
 
     Args:
         path: The file, named exactly so. Its folder must exist.
-        model: A booster, a bandit, or an estimator from `jboost.sklearn` or `jboost.river`.
+        model: A booster, a bandit, a `Simulation`, or an estimator from `jboost.sklearn` or
+            `jboost.river`.
         state: The state of a booster or bandit. It may be batched by `vmap`, or sharded.
 
     Example:
@@ -41,7 +44,7 @@ def save(path: str | os.PathLike[str], model: Algorithm, state: State = None) ->
     _check_model(model, state)
     encoder = Encoder()
     content = {"model": encoder.encode(model, "model"), "state": encoder.encode(state, "state")}
-    if problem := _checks.mismatch(state, _fresh_state(model, state)):
+    if problem := _checks.mismatch(_precision.unmarked(state), _fresh_state(model, state)):
         raise ValueError(f"state does not belong to this {type(model).__name__}: {problem}")
     _file.write(path, content | {"x64": encoder.x64}, encoder.arrays)
 
@@ -53,11 +56,14 @@ def load(
     allow_rounding: bool = False,
     **parts: Part,
 ) -> Any:
-    """Reads what `save` wrote: `(booster, state)`, or an estimator. No code in a file is ever run.
+    """Reads what `save` wrote: `(booster, state)`, an estimator or a simulation.
+
+    No code in a file is ever run.
 
     Args:
         path: The file.
-        max_bytes: A file that declares more than this, 4 GiB by default, is refused unread.
+        max_bytes: A file that declares more than this, 4 GiB by default, is refused unread, and
+            so is one that would unpack to more.
         allow_rounding: Whether a 64-bit state may be rounded to 32 bits when x64 is off.
         **parts: Your own code, under the name of the field that held it, such as `loss=`,
             `decision_set=`, `learner=`, `optimizer=` or `hypotheses=`. Only classes and
@@ -71,10 +77,14 @@ def load(
     max_bytes = _checks.integer("max_bytes", max_bytes)
     try:
         content = upgrade(*_file.read(path, max_bytes))
-        return _rebuild(content, Decoder(parts, content["x64"], allow_rounding))
+        return _rebuild(content, Decoder(parts, content["x64"], allow_rounding, max_bytes))
     except CheckpointError as error:
         raise CheckpointError(f"cannot load {os.fspath(path)!r}: {error}") from None
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+    except OSError:
+        raise
+    except ImportError as error:
+        raise CheckpointError(f"cannot load {os.fspath(path)!r}: {error}") from error
+    except Exception as error:
         # The checksums held, so it was written this way, and not by this release.
         reason = f"it is malformed: {type(error).__name__}: {error}"
         raise CheckpointError(f"cannot load {os.fspath(path)!r}: {reason}") from error
@@ -90,11 +100,15 @@ def _rebuild(content: Node, decoder: Decoder) -> object:
     if not isinstance(model, Struct):
         raise CheckpointError("it is malformed: it holds no model")
 
-    fresh = _fresh_state(model, state)
-    if problem := _checks.mismatch(state, fresh):
+    # Even tracing `init` takes memory in proportion to the sizes that the file declares. Where
+    # those are far beyond its arrays, the state is checked when it is first used.
+    cells = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(state))
+    fresh = _fresh_state(model, state) if decoder.largest_size <= cells + _SMALL_SIZE else None
+    if problem := _checks.mismatch(_precision.unmarked(state), fresh):
         raise CheckpointError(f"its state does not suit the model with the parts given: {problem}")
     if fresh is not None and decoder.widens:
-        state = jax.tree.map(_typed_like, state, fresh)
+        leaves, layout = jax.tree.flatten(state)
+        state = jax.tree.unflatten(layout, map(_typed_like, leaves, jax.tree.leaves(fresh)))
     return model, state
 
 
