@@ -31,6 +31,7 @@ ONE_ROW = Budget(40, 1)
 MINI_BATCH = Budget(1, 0.02)
 LEAN_MINI_BATCH = Budget(0.5, 0.02)
 BANDIT_MINI_BATCH = Budget(1.5, 0.02)
+STAGE = Budget(copied=math.inf, open_loops=math.inf)  # it may stop early, and searches for its step
 
 
 class Program(NamedTuple):
@@ -96,7 +97,7 @@ def programs() -> Iterator[Program]:
 
     yield Program(f"{SEEDS} seeds in a grid, B = 1", ONE_ROW, _vmapped, runs=SEEDS)
     yield Program(f"Gradient through `Ridge`, B = {BATCH_SIZE}", Budget(2, 0.02), _gradient)
-    yield Program("A batch fit of one stage, in all", Budget(copied=math.inf), _stage, rows=1)
+    yield Program("A batch fit of one stage, in all", STAGE, _stage, rows=1)
 
 
 def _built_in(module, base: type, arguments: dict[str, tuple]) -> Iterator[tuple[str, object]]:
