@@ -1,6 +1,7 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
 from jboost import bandit, learners, losses, optimizers, sets, testing
+from jboost._environment import Environment
 from jboost._struct import Struct, static
 from jboost.bandit import BanditBooster, ContextualBandit
 from jboost.batch import BatchBooster
@@ -8,7 +9,7 @@ from jboost.checkpoint import CheckpointError, load, save
 from jboost.edge import Edge, estimate_edge
 from jboost.extension import extend
 from jboost.online import OnlineBooster
-from jboost.run import BanditTrace, RunInterrupted, Trace, run
+from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
 from jboost.sharding import init_sharded, shard
 from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulate
 
@@ -19,6 +20,7 @@ __all__ = [
     "CheckpointError",
     "ContextualBandit",
     "Edge",
+    "Environment",
     "Labelled",
     "OnlineBooster",
     "RunInterrupted",
@@ -26,6 +28,7 @@ __all__ = [
     "SimulationInterrupted",
     "Struct",
     "Trace",
+    "Waiting",
     "bandit",
     "estimate_edge",
     "extend",

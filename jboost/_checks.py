@@ -1,6 +1,9 @@
 """Argument checks. Values are checked when they are concrete, shapes always."""
 
+import contextlib
 import numbers
+import os
+import sys
 from collections.abc import Callable, Collection
 
 import jax
@@ -8,6 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost._types import ArrayLike, PyTree, State
+
+_is_forked = False
+
+
+def _note_fork() -> None:
+    global _is_forked
+    # JAX has no public way to ask this without starting a backend.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _is_forked = getattr(bridge, "backends_are_initialized", bool)()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_forked() -> None:
+    """JAX's threads do not survive a fork, and a call that needs them would hang."""
+    if _is_forked:
+        raise RuntimeError(
+            "JAX cannot run in a process that was forked after JAX had started: start workers "
+            'with the "spawn" method, as in multiprocessing.get_context("spawn")'
+        )
+
+
+def is_staged() -> bool:
+    """Whether the caller is under `jit`, even if none of its arguments is traced."""
+    return is_traced(jax.device_put(0))
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -72,6 +102,7 @@ def floats(name: str, value: ArrayLike, shape: tuple[int | None, ...] | None = N
 
     A `None` in the shape allows any length.
     """
+    refuse_forked()
     if not isinstance(value, jax.Array) and not is_traced(value):
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
             value = numeric(name, value).astype(jnp.result_type(float))
@@ -89,6 +120,7 @@ def _fits(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
 
 
 def key(value: ArrayLike) -> None:
+    refuse_forked()
     if isinstance(value, numbers.Number | None):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {value!r}")
 
@@ -108,6 +140,10 @@ def mismatch(state: State, fresh: State, *, may_be_batched: bool = True) -> str 
     """How a state's layout differs from that of a fresh one, if there is one to compare with."""
     if fresh is None:
         return None
+    with contextlib.suppress(ValueError):  # a state from an older release may lack an optional part
+        fresh = jax.tree.map(
+            lambda a, b: a if a is None else b, state, fresh, is_leaf=lambda a: a is None
+        )
     if len({jax.tree.structure(state), jax.tree.structure(fresh)}) > 1:
         return "it is that of another algorithm, learner or optimiser"
     found, expected = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (state, fresh))
@@ -124,11 +160,22 @@ def arrays(name: str, tree: PyTree) -> PyTree:
 
     def is_numbers(node: PyTree) -> bool:
         return isinstance(node, list) and all(
-            isinstance(item, numbers.Number) or is_numbers(item) for item in node
+            isinstance(item, numbers.Number | np.bool_) or item is np.ma.masked or is_numbers(item)
+            for item in node
         )
 
     def convert(leaf: ArrayLike) -> ArrayLike:
-        return leaf if isinstance(leaf, jax.Array) or is_traced(leaf) else numeric(name, leaf)
+        if isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        array = numeric(name, leaf)
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+        if (
+            array.dtype.kind in "iu"
+            and narrow != array.dtype
+            and (array.astype(narrow) != array).any()
+        ):
+            return array.astype(np.float64)  # JAX would wrap these integers round
+        return array
 
     if tree is None:
         raise TypeError(f"{name} must be numeric, got None")
@@ -159,11 +206,39 @@ def refuse_unless(valid: ArrayLike, name: str, should_be: str) -> None:
 
 def numeric(name: str, value: ArrayLike) -> np.ndarray:
     try:
-        array = np.asarray(value)
-        if array.dtype == object and array.ndim:
+        array = unmasked(value)
+        if array.dtype == object and (array.ndim or isinstance(value, int)):
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "mM":
+        refuse_unless(
+            ~np.isnat(array).any(axis=tuple(range(1, array.ndim))), name, "known, not NaT"
+        )
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be real numbers, got {type(value).__name__} ({array.dtype})")
     return array
+
+
+def unmasked(value: ArrayLike) -> np.ndarray:
+    """`np.asarray`, with NaN in place of what is masked, and of NaT or NA among objects.
+
+    An array of dates or durations keeps its type, and has NaT there.
+    """
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    array = np.asarray(value)
+    missing = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.False_
+    if array.dtype == object:
+        missing = missing | np.vectorize(_is_missing, [bool])(array)
+    if not missing.any():
+        return array
+    if array.dtype.kind in "mM":
+        return np.where(missing, np.array("NaT", array.dtype), array)
+    return np.where(missing, np.nan, array if array.dtype.kind in "biuf" else array.astype(object))
+
+
+def _is_missing(cell: object) -> bool:
+    if isinstance(cell, np.timedelta64 | np.datetime64):
+        return bool(np.isnat(cell))
+    return type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")

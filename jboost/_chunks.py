@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jboost import _loop
-from jboost._types import PyTree
+from jboost._types import ArrayLike, PyTree
 
 
 def cut(rows: PyTree, size: int) -> Iterator[tuple[int, PyTree]]:
@@ -19,7 +19,7 @@ def cut(rows: PyTree, size: int) -> Iterator[tuple[int, PyTree]]:
     for start in range(0, max(length, 1), size):
         part = rows  # one whole chunk stays on its device
         if length != size:
-            part = jax.tree.map(lambda leaf, at=start: np.asarray(leaf)[at : at + size], rows)
+            part = jax.tree.map(lambda leaf, at=start: _on_host(leaf)[at : at + size], rows)
         yield min(size, length - start), _loop.pad(part, size, np)
 
 
@@ -38,7 +38,7 @@ def map_chunks(function: Callable[[np.int32, PyTree], PyTree], rows: PyTree, siz
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Callable[[int], object]]:
+def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Callable[[float], object]]:
     """Yields a function that advances a bar between chunks. Compiled code holds no callback."""
     if not shown:
         yield lambda count: None
@@ -47,5 +47,17 @@ def progress_bar(shown: bool, total: int, unit: str) -> Iterator[Callable[[int],
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: pip install 'jboost[progress]'") from error
-    with tqdm(total=total, unit=unit) as bar:
-        yield bar.update
+    layout = "{l_bar}{bar}| {n:.12g}/{total} {unit}s [{elapsed}<{remaining}]"
+    with tqdm(total=total, unit=unit, bar_format=layout) as bar:
+        done = 0.0
+
+        def advance(count: float) -> None:
+            nonlocal done
+            done += count
+            bar.update(round(done, 2) - bar.n)
+
+        yield advance
+
+
+def _on_host(leaf: ArrayLike) -> np.ndarray:
+    return leaf if isinstance(leaf, np.ndarray) else jax.device_get(leaf)

@@ -25,6 +25,8 @@ class Row(NamedTuple):
     weight: ArrayLike
     mask: ArrayLike = None
     key: ArrayLike = None
+    decision: PyTree = None  # a bandit's, if it has been made
+    is_real: ArrayLike = None  # false in padding, where that matters
 
 
 def scan_rows(
@@ -96,7 +98,10 @@ def pad(rows: PyTree, size: int, xp: ModuleType = jnp) -> PyTree:
         return xp.concatenate([leaf, last.repeat(size - len(leaf), axis=0)])
 
     padded = jax.tree.map(lengthen, rows)
-    return padded._replace(weight=lengthen(rows.weight, False)) if isinstance(rows, Row) else padded
+    if not isinstance(rows, Row):
+        return padded
+    weight, is_real = jax.tree.map(lambda leaf: lengthen(leaf, False), (rows.weight, rows.is_real))
+    return padded._replace(weight=weight, is_real=is_real)
 
 
 def _square_blocks(num_rounds: int) -> tuple[int, ...]:

@@ -5,23 +5,35 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
+
+from jboost._types import PyTree
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def size_in_bytes(tree: Any) -> int:
+def size_in_bytes(tree: PyTree) -> int:
     """The size of a pytree of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def device_bytes() -> float:
-    """The memory of one device: the accelerator's, or else the host's or its container's."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return stats["bytes_limit"]
+def device_for(inputs: PyTree = None) -> jax.Device:
+    """The device on which JAX would compute with these inputs."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+    default = jax.config.jax_default_device  # a device, the name of a platform, or None
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
+def device_bytes(device: jax.Device) -> float:
+    """The memory of one device: an accelerator's own, or else the host's."""
+    return (device.memory_stats() or {}).get("bytes_limit") or host_bytes()
+
+
+def host_bytes() -> float:
+    """The memory of the host, or of its container if that is less."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -31,9 +43,12 @@ def device_bytes() -> float:
     return min(limits)
 
 
-def check_fits(build: Callable[[], Any], remedy: str, num_devices: int = 1) -> None:
-    """Raises `MemoryError` if what `build` would return is larger than the devices' memory."""
-    needed, available = size_in_bytes(jax.eval_shape(build)), device_bytes() * num_devices
+def check_fits(
+    build: Callable[[], PyTree], remedy: str, num_devices: int = 1, inputs: PyTree = None
+) -> None:
+    """Raises `MemoryError` if what `build` would make from `inputs` cannot fit on its devices."""
+    needed = size_in_bytes(jax.eval_shape(build))
+    available = device_bytes(device_for(inputs)) * num_devices
     if needed > available:
         raise MemoryError(
             f"the state would need {needed / 2**30:,.1f} GiB, and there are "

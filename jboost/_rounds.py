@@ -64,18 +64,21 @@ def check_takes_masks(algorithm: Algorithm) -> None:
         raise TypeError(f"{type(algorithm).__name__} takes no masks")
 
 
-def check_masks(algorithm: Algorithm, masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
+def check_masks(masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
     """Returns the arms allowed in each row, as booleans."""
-    check_takes_masks(algorithm)
     masks = _checks.arrays("masks", masks)
-    if jnp.shape(masks) != jnp.shape(costs):
-        raise ValueError(f"masks must have the costs' shape {costs.shape}, got {jnp.shape(masks)}")
-    _checks.refuse_unless(((masks == 0) | (masks == 1)).all(axis=-1), "masks", "true or false")
+    masks = masks if _checks.is_traced(masks) else jax.device_get(masks)
+    if masks.shape != jnp.shape(costs):
+        raise ValueError(f"masks must have the costs' shape {jnp.shape(costs)}, got {masks.shape}")
+    _checks.refuse_unless(
+        (masks.astype(bool).astype(masks.dtype) == masks).all(axis=-1), "masks", "true or false"
+    )
     _checks.refuse_unless(masks.any(axis=-1), "masks", "true for at least one arm")
-    return masks != 0
+    return masks.astype(bool)
 
 
 def raise_if_skipped(algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLike) -> None:
+    weights = jax.device_get(weights)
     if hasattr(algorithm, "raise_if_skipped"):
         algorithm.raise_if_skipped(skipped, weights)
     _checks.refuse_unless((weights >= 0) & (weights < jnp.inf), "weight", "finite and at least 0")
@@ -92,11 +95,36 @@ def play_rows(
 
 def play(algorithm: Algorithm, state: State, row: Row) -> tuple[State, PyTree]:
     """Plays a row, or a mini-batch with one state, and learns it. Returns that part of a trace."""
+    lesson, action = _prepare(algorithm, state, row)
+    state, played = learn(algorithm, state, lesson, row.weight)
     if not is_bandit(algorithm):
-        return _learn(algorithm, state, (row.context, row.target), row.weight)
-    decision, action, cost = each(functools.partial(_decide, algorithm, state), row)(row)
-    state, played = _learn(algorithm, state, (row.context, decision, cost), row.weight)
-    return state, BanditTrace(action, *played[1:], decision.arm, decision.probabilities)
+        return state, played
+    return state, BanditTrace(action, *played[1:], lesson[1].arm, lesson[1].probabilities)
+
+
+def rehearse(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, PyTree]:
+    """Plays without learning. Returns the arguments for a later `learn`, and that part of a trace.
+
+    Only `update` knows the loss, so it is called, and the compiler drops the unused new state.
+    """
+    lesson, _ = _prepare(algorithm, state, row)
+    decided = row._replace(decision=lesson[1]) if is_bandit(algorithm) else row
+    return lesson, play(algorithm, state, decided)[1]
+
+
+def choose(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array]:
+    """Returns one row's decision, which is `None` for a booster, and its action."""
+    if row.mask is not None:
+        check_takes_masks(algorithm)
+    if not is_bandit(algorithm):
+        return None, jnp.asarray(algorithm.predict(state, row.context))
+    decision = row.decision
+    if decision is None:
+        options = {} if row.mask is None else {"mask": row.mask}
+        decision = algorithm.act(state, row.key, row.context, **options)
+    if hasattr(decision, "action"):
+        return decision, decision.action
+    return decision, jax.nn.one_hot(decision.arm, len(decision.probabilities))
 
 
 def each(function: Callable[..., PyTree], row: Row) -> Callable[..., PyTree]:
@@ -116,16 +144,20 @@ def screen(target: Target) -> tuple[Target, jax.Array]:
     return select(finite, target, jax.tree.map(jnp.ones_like, target)), finite
 
 
-def _decide(bandit: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array, jax.Array]:
-    options = {} if row.mask is None else {"mask": row.mask}
-    decision = bandit.act(state, row.key, row.context, **options)
-    action = getattr(decision, "action", None)
-    if action is None:
-        action = jax.nn.one_hot(decision.arm, len(decision.probabilities))
-    return decision, action, cost_of(action, row.target)
+def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array | None]:
+    """Returns the arguments of `update` after the state, and a bandit's action."""
+
+    def decide(row: Row) -> tuple[PyTree, jax.Array]:
+        decision, action = choose(algorithm, state, row)
+        # Only an environment, which has seen the decision, can give the played cost alone.
+        is_played_cost = row.decision is not None and jnp.ndim(row.target) == 0 < action.ndim
+        cost = jnp.asarray(row.target, float) if is_played_cost else cost_of(action, row.target)
+        return (row.context, decision, cost), action
+
+    return each(decide, row)(row) if is_bandit(algorithm) else ((row.context, row.target), None)
 
 
-def _learn(
+def learn(
     algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
 ) -> tuple[State, Trace]:
     """`update(state, *lesson)`, for one row or a mini-batch."""
@@ -137,9 +169,9 @@ def _learn(
     elif screens_itself and hasattr(algorithm, "update_batch"):
         state, info = algorithm.update_batch(state, *lesson, weight)
     else:
-        played = jax.vmap(lambda *row: _learn(algorithm, state, *row)[1])(lesson, weight)
-        step = lambda state, row: (_learn(algorithm, state, *row)[0], None)  # noqa: E731
-        return jax.lax.scan(step, state, (lesson, weight))[0], played
+        played = jax.vmap(lambda *row: learn(algorithm, state, *row)[1])(lesson, weight)
+        state, _ = jax.lax.scan(lambda s, row: learn(algorithm, s, *row), state, (lesson, weight))
+        return state, played
     return state, Trace(info.action, info.loss, info.skipped)
 
 
@@ -152,6 +184,9 @@ def _learn_screened(
     weight = jnp.where(valid, weight, 0)
     options = {"weight": weight} if _takes(algorithm.update, "weight") else {}
     learnt, info = algorithm.update(state, *lesson[:-1], target, **options)
+    if not is_bandit(algorithm) and not (hasattr(info, "action") and hasattr(info, "loss")):
+        name = type(algorithm).__name__
+        raise TypeError(f"{name}.update must return (state, info), with info.action and info.loss")
     action, loss = (None, target) if is_bandit(algorithm) else (info.action, info.loss)
     skipped = ~valid | getattr(info, "skipped", False)
     played = Trace(action, jnp.where(skipped, 0, loss), skipped)  # type: ignore[arg-type]

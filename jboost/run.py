@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _chunks, _rounds
+from jboost import _checks, _chunks, _delay, _rounds
+from jboost._delay import Waiting
 from jboost._loop import Row
 from jboost._rounds import BanditTrace, Trace
 from jboost._types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 
-__all__ = ["BanditTrace", "RunInterrupted", "Trace", "run"]
+__all__ = ["BanditTrace", "RunInterrupted", "Trace", "Waiting", "run"]
 
 _LONGEST_DEFAULT_CHUNK = 10_000
 _PROGRESS_STEPS = 50
@@ -25,14 +27,25 @@ class RunInterrupted(KeyboardInterrupt):
         state: The state after `num_rows` rows.
         trace: The trace of those rows.
         num_rows: How many rows were learnt. Go on from `contexts[num_rows:]`.
+        waiting: With a `delay`, those of them that were played only. Pass it on to `run`.
     """
 
-    def __init__(self, state: State, trace: PyTree, num_rows: int) -> None:
-        super().__init__(state, trace, num_rows)
-        self.state, self.trace, self.num_rows = state, trace, num_rows
+    def __init__(
+        self, state: State, trace: PyTree, num_rows: int, waiting: Waiting | None = None
+    ) -> None:
+        super().__init__(state, trace, num_rows, waiting)
+        self.state, self.trace, self.num_rows, self.waiting = state, trace, num_rows, waiting
 
     def __str__(self) -> str:
         return f"stopped after {self.num_rows:,} rows; .state and .trace hold their results"
+
+
+class _Carry(NamedTuple):
+    """What one chunk hands to the next."""
+
+    state: State
+    first_row: jax.Array
+    waiting: Waiting | None
 
 
 def run(
@@ -48,7 +61,9 @@ def run(
     chunk_size: int | None = None,
     progress: bool = False,
     first_row: Scalar = 0,
-) -> tuple[State, PyTree]:
+    delay: int = 0,
+    waiting: Waiting | None = None,
+) -> tuple[Any, ...]:
     """Plays each row and then learns it, in one compiled loop.
 
     It works under `jit`, `vmap` and `grad`. A gradient through T rounds keeps about √T states and
@@ -72,9 +87,14 @@ def run(
         progress: Whether to show a bar that moves after each chunk. Needs `jboost[progress]`.
         first_row: The rows already played with this `key`, so that a bandit's run in several
             calls draws what it would in one.
+        delay: Row t is learnt just after row t + delay is played, so the last `delay` rows are
+            not learnt in this call. Static under `jit`.
+        waiting: The rows that an earlier call played and did not learn, or `Waiting()` for none.
+            Those that have waited `delay` rows already are learnt first.
 
     Returns:
-        The new state, and a `Trace` or, for a bandit, a `BanditTrace`.
+        The new state, and a `Trace` or, for a bandit, a `BanditTrace`. If `waiting` is given,
+        the rows that are waiting now follow as a third item.
 
     Raises:
         ValueError: A target or weight is bad. Under `jit`, where values cannot be read, the row is
@@ -106,12 +126,22 @@ def run(
     else:
         _checks.key(key)
 
-    first_row = jax.device_put(first_row)  # traced under `jit`, even if no argument is
-    if not len(rows.weight) or _checks.is_traced(algorithm, state, rows, key, first_row):
-        (state, _), trace = _scan(algorithm, key, batch_size, (state, first_row), rows)
-        return state, trace
-    scan = functools.partial(_scan, algorithm, key, batch_size)
-    return _scan_chunks(algorithm, scan, (state, first_row), rows, chunk_size, progress)
+    delay, returns_waiting = _checks.integer("delay", delay, least=0), waiting is not None
+    if returns_waiting and not isinstance(waiting, Waiting):
+        raise TypeError(f"waiting must be jboost.Waiting() or one from run, got {waiting!r}")
+    if delay and not returns_waiting:
+        delay, waiting = min(delay, max(len(rows.weight), chunk_size)), Waiting()  # saves memory
+    if waiting is not None:
+        rows = rows._replace(is_real=np.ones(len(rows.weight), bool))
+
+    carry = _Carry(state, first_row, waiting)
+    if _checks.is_staged() or _checks.is_traced(algorithm, carry, rows, key):
+        carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows)
+    else:
+        placed, key, carry = _to_device((algorithm, key, carry))
+        scan = functools.partial(_scan, placed, key, batch_size, delay)
+        carry, trace = _scan_chunks(algorithm, scan, carry, rows, chunk_size, progress)
+    return (carry.state, trace, carry.waiting) if returns_waiting else (carry.state, trace)
 
 
 def _check_rows(
@@ -126,11 +156,12 @@ def _check_rows(
     count = _checks.num_rows(contexts=contexts, targets=targets)
     if hasattr(state, "context_shape"):
         if contexts.shape == (0,):
-            contexts = contexts.reshape(0, *state.context_shape)
+            contexts = contexts.reshape(0, *(size or 1 for size in state.context_shape))
         contexts = _checks.floats("contexts", contexts, (count, *state.context_shape))
     weights = _checks.floats("weights", np.ones(count) if weights is None else weights, (count,))
     if masks is not None:
-        masks = _rounds.check_masks(algorithm, masks, targets)
+        _rounds.check_takes_masks(algorithm)
+        masks = _rounds.check_masks(masks, targets)
     return Row(contexts, targets, weights, masks)
 
 
@@ -143,38 +174,61 @@ def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, prog
 
 def _scan_chunks(
     algorithm: Algorithm,
-    scan: Callable[[PyTree, Row], PyTree],
-    carry: PyTree,
+    scan: Callable[[_Carry, Row], tuple[_Carry, PyTree]],
+    carry: _Carry,
     rows: Row,
     chunk_size: int,
     progress: bool,
-) -> tuple[State, PyTree]:
+) -> tuple[_Carry, PyTree]:
+    if not len(rows.weight):
+        return scan(carry, _to_device(rows))
+    if carry.waiting is not None and carry.waiting.weights is None:
+        # Empty rows in its place give the first chunk the shapes, and the compilation, of the rest.
+        shapes = jax.eval_shape(scan, carry, next(_chunks.cut(rows, chunk_size))[1])[0].waiting
+        lessons = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes.lessons)
+        weights = np.zeros(shapes.weights.shape, shapes.weights.dtype)
+        carry = carry._replace(waiting=_to_device(Waiting(lessons, weights)))
     done, traces = 0, []
     try:
         with _chunks.progress_bar(progress, len(rows.weight), "row") as advance:
             for count, chunk in _chunks.cut(rows, chunk_size):
-                following, trace = scan(carry, chunk)
-                traces.append(trace)
-                if np.asarray(trace.skipped)[:count].any():  # this waits for the chunk
+                following, trace = scan(carry, _to_device(chunk))
+                if _checks.is_traced(following, trace):  # a loss closes over a traced value
+                    return scan(carry, rows)
+                traces.append(jax.device_get(trace))  # this waits for the chunk
+                if traces[-1].skipped[:count].any():
                     skipped = _chunks.join(traces, done + count).skipped
-                    _rounds.raise_if_skipped(algorithm, skipped, rows.weight[: done + count])
+                    weights = jax.device_get(rows.weight)[: done + count]
+                    _rounds.raise_if_skipped(algorithm, skipped, weights)
                 carry, done = following, done + count
                 advance(count)
-            return carry[0], jax.device_put(_chunks.join(traces, done))
+            return carry, jax.device_put(_chunks.join(traces, done))
     except KeyboardInterrupt:
         if not traces:
             shapes = jax.eval_shape(scan, carry, next(_chunks.cut(rows, chunk_size))[1])[1]
             traces.append(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-        raise RunInterrupted(carry[0], jax.device_put(_chunks.join(traces, done)), done) from None
+        trace = jax.device_put(_chunks.join(traces, done))
+        raise RunInterrupted(carry.state, trace, done, carry.waiting) from None
 
 
-@functools.partial(jax.jit, static_argnames="batch_size")
+def _to_device(tree: PyTree) -> PyTree:
+    """Transfers what is on the host explicitly, as `jax.transfer_guard` asks."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+@functools.partial(jax.jit, static_argnames=("batch_size", "delay"))
 def _scan(
-    algorithm: Algorithm, key: ArrayLike, batch_size: int, carry: PyTree, rows: Row
-) -> tuple[PyTree, PyTree]:
-    state, first_row, count = carry[0], jnp.uint32(carry[1]), len(rows.weight)
+    algorithm: Algorithm, key: ArrayLike, batch_size: int, delay: int, carry: _Carry, rows: Row
+) -> tuple[_Carry, PyTree]:
+    state, waiting = carry.state, carry.waiting
+    first_row, count = jnp.uint32(carry.first_row), len(rows.weight)
     if key is not None:  # a row's key depends on its number alone, however the rows are grouped
         numbers = first_row + jnp.arange(count, dtype=jnp.uint32)
         rows = rows._replace(key=jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
-    state, trace = _rounds.play_rows(algorithm, state, rows, batch_size)
-    return (state, first_row + count), trace
+    if waiting is None:
+        state, trace = _rounds.play_rows(algorithm, state, rows, batch_size)
+    else:
+        state, waiting, trace = _delay.play_rows_late(
+            algorithm, state, waiting, rows, batch_size, delay
+        )
+    return _Carry(state, first_row + count, waiting), trace

@@ -8,7 +8,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jboost import _checks, _memory, _rounds
 from jboost._types import Algorithm, PyTree
-from jboost.learners._protocol import CopiesLast, Stack
+from jboost.learners import CopiesLast, Stack
 
 __all__ = ["init_sharded", "shard"]
 
@@ -44,7 +44,12 @@ def init_sharded(
     # Under a mesh, `init` compares the state's size with the memory of all its devices.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         shapes = jax.eval_shape(_init, algorithm, key, context)
-    _memory.check_fits(lambda: shapes, "lower num_learners or add hosts", _num_memories(mesh))
+    _memory.check_fits(
+        lambda: shapes,
+        "lower num_learners or add hosts",
+        _num_memories(mesh),
+        jax.device_put(0, mesh.local_devices[0]),
+    )
     shardings = _shardings(shapes, mesh)
     with jax.set_mesh(mesh):
         return jax.jit(_init, out_shardings=shardings)(algorithm, key, context)

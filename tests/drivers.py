@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import types
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,27 @@ class RunningMean(jboost.Struct):
         action = self.predict(state, context)
         info = types.SimpleNamespace(action=action, loss=(action - target) ** 2)
         return (state[0] + target, state[1] + 1), info
+
+
+class Choice(NamedTuple):
+    arm: Any
+    probabilities: Any
+
+
+class Softmax(jboost.Struct):
+    """The least that the drivers ask of a bandit. It compiles far sooner than a boosted one."""
+
+    rate: float = 0.2
+
+    def init(self, key, context):
+        return jnp.zeros(3)
+
+    def act(self, state, key, context, mask=None):
+        probabilities = jax.nn.softmax(-self.rate * state, where=mask)
+        return Choice(jax.random.choice(key, 3, p=probabilities), probabilities)
+
+    def update(self, state, context, decision, cost):
+        return state.at[decision.arm].add(cost), None
 
 
 def booster(learner=None, **settings):

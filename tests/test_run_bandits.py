@@ -1,15 +1,11 @@
 """`run` and `simulate` as drivers of a bandit."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jboost
-from jboost import _checks, sets
-from jboost.online import OnlineInfo
 from tests import drivers
 from tests.drivers import ROWS, assert_close, assert_same
 
@@ -17,42 +13,7 @@ CONTEXTS, COSTS = drivers.arm_costs()
 MASKS = np.arange(3)[None] != np.arange(ROWS)[:, None] % 3
 
 
-class Totals(jboost.Struct):
-    costs: Any
-    context_shape: tuple = jboost.static()
-
-
-class Decision(NamedTuple):
-    arm: Any
-    probabilities: Any
-    action: Any
-
-
-class Softmax(jboost.Struct):
-    """The least that the drivers ask of a bandit. It compiles far sooner than a boosted one."""
-
-    rate: float = 0.2
-    decision_set = sets.Simplex(3)
-
-    def init(self, key, context):
-        return Totals(jnp.zeros(3), np.shape(context))
-
-    def act(self, state, key, context, mask=None):
-        probabilities = jax.nn.softmax(-self.rate * state.costs, where=mask)
-        arm = jax.random.choice(key, 3, p=probabilities)
-        return Decision(arm, probabilities, jax.nn.one_hot(arm, 3))
-
-    def update(self, state, context, decision, cost, weight=1.0):
-        valid = jnp.isfinite(cost)
-        cost = jnp.where(valid, cost, 0)
-        state = state.replace(costs=state.costs + weight * cost * decision.action)
-        return state, OnlineInfo(decision.action, cost, ~valid)
-
-    def raise_if_skipped(self, skipped, weights):
-        _checks.refuse_unless(~skipped, "cost", "finite")
-
-
-BANDIT = Softmax()
+BANDIT = drivers.Softmax()
 
 
 def play(costs=COSTS, **options):
@@ -67,7 +28,7 @@ def test_row_t_draws_from_the_key_folded_with_t_and_the_trace_is_a_log():
     for t, (context, costs) in enumerate(zip(CONTEXTS, COSTS, strict=True)):
         decision = act(state, jax.random.fold_in(jax.random.key(1), t), context)
         cost = costs[int(decision.arm)]
-        expected = decision.action, cost, False, decision.arm, decision.probabilities
+        expected = np.eye(3)[decision.arm], cost, False, decision.arm, decision.probabilities
         assert_close(tuple(field[t] for field in trace), expected)
         state, _ = update(state, context, decision, cost)
     assert_close(after, state)
@@ -94,7 +55,7 @@ def test_a_mini_batch_is_decided_with_one_state_under_each_row_s_mask():
     assert MASKS[np.arange(ROWS), trace.arms].all()
     assert_close(trace.probabilities[:20], MASKS[:20] / 2)
     assert not np.allclose(trace.probabilities[20:23], MASKS[20:23] / 2)
-    assert_close(after.costs, trace.losses @ trace.actions)
+    assert_close(after, trace.losses @ trace.actions)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +90,7 @@ def test_simulate_draws_by_seed_and_scores_arms_policies_and_mixtures():
     totals = result.comparator_loss.select(seed=1, rate=0.0, stream=0, round=ROWS).values
     assert_close(totals, np.array([COSTS[:, 1].sum(), by_policy.sum(), COSTS[:, :2].sum() / 2]))
     with pytest.raises(ValueError, match="comparator's arm must be from 0 to 2"):
-        jboost.simulate(BANDIT, (CONTEXTS, COSTS), comparators=3)
+        jboost.simulate(jboost.ContextualBandit(3), (CONTEXTS, COSTS), comparators=3)
 
 
 def test_simulate_drives_a_real_bandit_and_padding_teaches_it_nothing():

@@ -63,7 +63,7 @@ def test_an_existing_state_can_be_sharded_and_stays_so_through_chunks_and_single
 def test_the_memory_of_all_the_devices_is_counted(monkeypatch):
     booster = drivers.booster()
     needed = _memory.size_in_bytes(drivers.start(booster))
-    monkeypatch.setattr(_memory, "device_bytes", lambda: 0.6 * needed)
+    monkeypatch.setattr(_memory, "device_bytes", lambda device: 0.6 * needed)
     with pytest.raises(MemoryError, match="init_sharded"):
         drivers.start(booster)
     with pytest.raises(MemoryError, match="add hosts"):  # these two devices share one memory

@@ -1,7 +1,5 @@
 """`simulate`: each cell is a run, however the grid is cut up; streams; summaries; regret."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import jboost
 from jboost import losses, sets
-from jboost.simulate import _pieces
+from jboost.simulate import _assembly, _pieces, _programs
 from tests import drivers
 from tests.drivers import ROWS, assert_close, assert_same, compilations
 
@@ -65,9 +63,9 @@ def test_new_values_of_the_settings_compile_nothing(grid):
 
 
 def test_a_grid_too_large_for_memory_runs_in_pieces_and_keeps_them_if_interrupted(
-    grid, monkeypatch, capsys
+    grid, monkeypatch
 ):
-    store, pieces = sys.modules["jboost.simulate._simulate"]._store, []
+    store, pieces = _assembly.store, []
 
     def count(whole, outcome, place, shape):
         pieces.append(place)
@@ -75,11 +73,10 @@ def test_a_grid_too_large_for_memory_runs_in_pieces_and_keeps_them_if_interrupte
             raise KeyboardInterrupt
         return store(whole, outcome, place, shape)
 
-    monkeypatch.setattr(sys.modules["jboost.simulate._simulate"], "_store", count)
+    monkeypatch.setattr(_assembly, "store", count)
     stop_at = None
-    assert_close(results(simulate_grid(max_bytes=20_000, progress=True)), results(grid))
+    assert_close(results(simulate_grid(max_bytes=20_000)), results(grid))
     assert len(pieces) > 2
-    assert "36/36" in capsys.readouterr().err
 
     stop_at = len(pieces) + 2
     with pytest.raises(jboost.SimulationInterrupted) as caught:
@@ -90,8 +87,35 @@ def test_a_grid_too_large_for_memory_runs_in_pieces_and_keeps_them_if_interrupte
     assert_close(partial[finished], grid.mean_loss.values[finished])
 
 
+def test_the_bar_moves_within_a_run_and_changes_no_result(grid, monkeypatch, capsys):
+    from tqdm.auto import tqdm
+
+    update, steps = tqdm.update, []
+    monkeypatch.setattr(tqdm, "update", lambda bar, n: (steps.append(n), update(bar, n)))
+    shown = simulate_grid(progress=True, devices=jax.devices()[:2])
+    assert_close(results(shown), results(grid))
+    assert len(steps) == ROWS and max(steps) < 1
+    assert "36/36" in capsys.readouterr().err
+
+
+def test_between_two_moves_of_the_bar_what_all_runs_share_is_kept_once(monkeypatch):
+    advance, shapes = _programs.advance_piece, []
+
+    def spy(*arguments):
+        shapes.append([leaf.shape[:2] for leaf in (arguments[-1].t, arguments[-1].state[0])])
+        return advance(*arguments)
+
+    spy.lower = advance.lower
+    monkeypatch.setattr(_programs, "advance_piece", spy)
+    options = {"seeds": 3, "settings": {"prior": [1.0, 2.0]}, "num_rounds": 4}
+    jboost.simulate(drivers.RunningMean(), noise, progress=True, **options)
+    assert shapes == 4 * [[(1, 1), (3, 1)]]  # the round, and a sum that varies with the seed alone
+
+
 def test_two_devices_give_the_result_of_one(grid):
-    assert_close(results(simulate_grid(devices=jax.devices()[:2])), results(grid))
+    with jax.set_mesh(jax.make_mesh((2,), ("mine",), devices=jax.devices()[:2])):
+        shared = simulate_grid(devices=jax.devices()[:2])
+    assert_close(results(shared), results(grid))
 
 
 @pytest.mark.parametrize(
@@ -210,8 +234,9 @@ def test_a_run_that_cannot_fit_is_refused():
         ({"settings": {"gamma": [0.5, 1.5]}}, ValueError, r"gamma must be in \(0, 1\]"),
         ({"settings": {"decision_set.upper": [-3.0]}}, ValueError, "lower must be at most upper"),
         ({"settings": {"learner.rate": [1.0]}}, ValueError, "no field 'rate'; it has step"),
-        ({"settings": {"num_learners": [2, 4]}}, ValueError, "real numbers only"),
-        ({"settings": {"delta": [None, 0.1]}}, ValueError, "real numbers only"),
+        ({"settings": {"num_learners": [2, 0]}}, ValueError, "num_learners must be at least 1"),
+        ({"settings": {"environment.leak": [0.1]}}, ValueError, "environment has no field 'leak'"),
+        ({"delay": -1}, ValueError, "delay must be at least 0"),
         ({"settings": {"gamma": 0.5}}, TypeError, "must be a list of values"),
         ({"settings": {"gamma": []}}, ValueError, "is empty"),
         ({"seeds": 0}, ValueError, "seeds must be at least 1"),

@@ -1,4 +1,4 @@
-"""Runs a grid of seeds × settings × streams in one compiled program."""
+"""Runs a grid of seeds × settings × streams in few compiled programs."""
 
 from jboost.simulate._labelled import Band, Labelled
 from jboost.simulate._result import Simulation

@@ -1,6 +1,7 @@
 """An array whose axes have names and labels."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
+from jboost.simulate import _convert
 
 
 @stored_as("simulate.Band")
@@ -52,7 +54,10 @@ class Labelled:
         for name, label in chosen.items():
             position = self._position(name)
             index[position] = self._find(name, label)  # type: ignore[call-overload]
-        return Labelled(self.values[tuple(index)], self._without(*chosen))
+        return Labelled(
+            self.values[(*index, ...) if self.values.dtype == object else tuple(index)],
+            self._without(*chosen),
+        )
 
     def mean(self, *names: str) -> "Labelled":
         """The mean over the named axes, or over all of them if none is named."""
@@ -69,6 +74,14 @@ class Labelled:
         """The labels of the least entry, ignoring NaN."""
         index = np.unravel_index(np.nanargmin(self.values), self.shape)
         return {name: self.axes[name].item(i) for name, i in zip(self.axes, index, strict=False)}
+
+    def to_frame(self, name: str = "value") -> Any:
+        """A pandas data frame with a column for each axis, and one of this name for the values."""
+        return _convert.to_frame({name: self.values}, self.axes)
+
+    def to_xarray(self, name: str = "value") -> Any:
+        """An `xarray.DataArray` with the same axes and labels."""
+        return _convert.to_data_array(self.values, self.axes, name)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
@@ -94,3 +107,10 @@ class Labelled:
         if not matches.any():
             raise KeyError(f"{name} has no label {label!r}; it has {labels}")
         return int(matches.argmax())
+
+
+def as_labels(names: list[Any]) -> np.ndarray:
+    for name in names:
+        if not isinstance(name, str | numbers.Real):
+            raise TypeError(f"names must be strings or numbers, got {name!r}")
+    return np.array(names, None if len(set(map(type, names))) == 1 else object)

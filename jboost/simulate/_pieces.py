@@ -1,72 +1,73 @@
 """Cuts the grid into equal pieces, spreads each over the devices, and runs them in turn."""
 
-import functools
+import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh
 
 from jboost import _checks, _memory
-from jboost._types import PyTree
+from jboost._struct import Struct, static
+from jboost._types import ArrayLike, PyTree
+from jboost.simulate import _programs
 from jboost.simulate._cell import Cell, CellResult
+from jboost.simulate._programs import AXES, Piece, Shape, Tiling
 from jboost.simulate._settings import Settings
 
-_AXES = ("seed", "settings", "stream")
 # On a CPU, batching pays only if many states fit in the cache. Otherwise a loop is faster.
 # By about a hundred cells the cost of each call is spread thin, and wider batches measured slower.
 _CPU_BATCH_BYTES, _SMALLEST_CPU_BATCH, _LARGEST_CPU_BATCH = 2**21, 8, 128
 
-Shape = tuple[int, ...]
-
 
 class Grid(NamedTuple):
-    """Seeds × settings × streams."""
+    """Seeds × settings × streams that share a compilation."""
 
     cell: Cell
     settings: Settings
     seeds: np.ndarray
     sources: PyTree
     shape: Shape
+    stretch: int | None  # the windows to play in each call, or None for whole runs
 
 
-class Tiling(NamedTuple):
-    """A piece is one block on each device of the mesh."""
+class KeyData(Struct):
+    """Random keys as integers, which NumPy can hold."""
 
-    block: Shape
-    mesh: Mesh | None
+    bits: ArrayLike
+    impl: str = static()
 
-    @property
-    def piece(self) -> Shape:
-        counts = (1, 1, 1) if self.mesh is None else self.mesh.devices.shape
-        return tuple(size * count for size, count in zip(self.block, counts, strict=True))
+    def wrap(self) -> jax.Array:
+        return jax.random.wrap_key_data(self.bits, impl=self.impl)
 
 
 def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | None) -> Tiling:
     """The largest pieces that fit, judged first by the state's size and then by the compiler."""
-    device = jax.local_devices()[0] if devices is None else devices[0]
+    local = [one for one in devices or () if one.process_index == jax.process_index()]
+    device = local[0] if local else _memory.device_for((grid.cell, grid.settings))
     on_cpu = device.platform == "cpu"
     if max_bytes is None:  # CPU devices all draw on the host's memory
-        max_bytes = _memory.device_bytes() / 2 / (jax.local_device_count() if on_cpu else 1)
+        max_bytes = _memory.device_bytes(device) / 2 / (max(len(local), 1) if on_cpu else 1)
     counts, mesh = _share_devices(grid.shape, len(devices or [device])), None
     if devices is not None:
-        mesh = Mesh(np.reshape(devices, counts), _AXES, axis_types=(AxisType.Auto,) * 3)
+        mesh = Mesh(np.reshape(devices, counts), AXES, axis_types=(AxisType.Auto,) * 3)
     share = tuple(-(-size // count) for size, count in zip(grid.shape, counts, strict=True))
 
     source = jax.tree.map(lambda leaf: leaf[0], grid.sources)
-    state = jax.eval_shape(grid.cell.start, grid.settings.first(), grid.seeds[0], source)
-    state_bytes = max(_memory.size_in_bytes(state), 1)
+    state = jax.eval_shape(Cell.start, grid.cell, grid.settings.first(), grid.seeds[0], source)
+    state_bytes = _memory.size_in_bytes(state)
     most_cells = max_bytes / 2 // state_bytes
     if on_cpu:
         cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
         most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
+    if "rbg" in jax.config.jax_default_prng_impl:  # under `vmap` it draws from the first key only
+        most_cells = 1
     while True:
         chosen = Tiling(_block(share, most_cells), mesh)
-        needed = _bytes_needed(_arguments(grid, chosen, (0, 0, 0)))
+        needed = _bytes_needed(grid, chosen)
         if needed <= max_bytes:
             return chosen
         if math.prod(chosen.block) == 1:
@@ -77,17 +78,59 @@ def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | No
         most_cells = int(math.prod(chosen.block) * min(max_bytes / needed, 0.5))
 
 
-def run_pieces(grid: Grid, chosen: Tiling) -> Iterator[tuple[tuple[slice, ...], CellResult]]:
-    """Yields each piece's place in the grid and its outcome, on the host of every process."""
+def run_pieces(
+    grid: Grid, chosen: Tiling, advance: Callable[[float], object]
+) -> Iterator[tuple[tuple[slice, ...], CellResult]]:
+    """Yields each piece's place in the grid and its results, on the host of every process.
+
+    `advance` is told of the runs, or the fractions of runs, that are finished.
+    """
     starts = (range(0, size, step) for size, step in zip(grid.shape, chosen.piece, strict=True))
     for corner in itertools.product(*starts):
         place = tuple(
             slice(start, min(start + step, size))
             for start, step, size in zip(corner, chosen.piece, grid.shape, strict=True)
         )
-        outcome = jax.tree.map(_to_host, _run_piece(*_arguments(grid, chosen, corner)))
         unpadded = tuple(slice(part.stop - part.start) for part in place)
-        yield place, jax.tree.map(lambda leaf, index=unpadded: leaf[index], outcome)
+        piece, count = _piece(grid, chosen, corner), math.prod(part.stop for part in unpadded)
+        if grid.stretch is None:
+            result = _to_host(_programs.run_piece(chosen, piece))
+            advance(count)
+        else:
+            result = _run_in_stretches(chosen, grid.stretch, piece, advance, count)
+        yield place, jax.tree.map(lambda leaf, index=unpadded: leaf[index], result)
+
+
+def own_mesh(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
+    """Sets aside a mesh that the caller has set, if the grid is to have one of its own."""
+    if devices is None or jax.sharding.get_abstract_mesh().empty or _checks.is_staged():
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
+
+
+def _run_in_stretches(
+    chosen: Tiling, stretch: int, piece: Piece, advance: Callable[[float], object], count: int
+) -> CellResult:
+    def join(length: int, fields: slice) -> PyTree:
+        parts = (result[fields] for result in results)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, 3)[:, :, :, :length], *parts)
+
+    def fill_piece(leaf: np.ndarray) -> np.ndarray:
+        for axis, size in enumerate(chosen.piece):
+            leaf = leaf.repeat(size // leaf.shape[axis], axis)
+        return leaf
+
+    cell, progress, results = piece.cell, _programs.start_piece(chosen, piece), []
+    if chosen.mesh is None:
+        piece = jax.device_put(piece)  # once, and not in each call
+    num_calls = -(-cell.num_windows // stretch)
+    for _ in range(num_calls):
+        progress, result = _programs.advance_piece(chosen, stretch, piece, progress)
+        results.append(_to_host(result))
+        advance(count / num_calls)
+    state = jax.tree.map(fill_piece, _to_host(progress.state)) if cell.keep_states else None
+    windows, rows = join(cell.num_windows, slice(0, 2)), join(cell.num_rounds, slice(2, 4))
+    return CellResult(*windows, *rows, *results[-1][4:6], state)  # type: ignore[call-arg]
 
 
 def _share_devices(shape: Shape, total: int) -> Shape:
@@ -106,8 +149,8 @@ def _block(share: Shape, most_cells: float) -> Shape:
     return tuple(block)
 
 
-def _arguments(grid: Grid, chosen: Tiling, corner: Shape) -> tuple[Any, ...]:
-    """`_run_piece`'s arguments. A piece that overhangs the grid repeats its last cells."""
+def _piece(grid: Grid, chosen: Tiling, corner: Shape) -> Piece:
+    """A piece that overhangs the grid repeats its last cells."""
 
     def take(tree: PyTree, start: int, count: int) -> PyTree:
         indices = np.arange(start, start + count)
@@ -115,61 +158,36 @@ def _arguments(grid: Grid, chosen: Tiling, corner: Shape) -> tuple[Any, ...]:
 
     along = grid.seeds, grid.settings.swept, grid.sources
     inputs = tuple(map(take, along, corner, chosen.piece))
-    return grid.cell, grid.settings.replace(swept=[]), inputs, chosen
+    return Piece(grid.cell, grid.settings.replace(swept=[]), inputs)
 
 
-def _bytes_needed(arguments: tuple[Any, ...]) -> int:
+def _bytes_needed(grid: Grid, chosen: Tiling) -> int:
     """What the compiled piece needs on each device. The compilation is kept for the run."""
-    if _checks.is_traced(arguments):
+    piece = _piece(grid, chosen, (0, 0, 0))
+    if _checks.is_traced(piece):
         return 0
-    sizes = _run_piece.lower(*arguments).compile().memory_analysis()
+    if grid.stretch is None:
+        lowered = _programs.run_piece.lower(chosen, piece)
+    else:
+        progress = jax.eval_shape(lambda: _programs.start_piece(chosen, piece))
+        lowered = _programs.advance_piece.lower(chosen, grid.stretch, piece, progress)
+    sizes = lowered.compile().memory_analysis()
     if sizes is None:
         return 0
-    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return held + sizes.temp_size_in_bytes
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _run_piece(cell: Cell, settings: Settings, inputs: PyTree, chosen: Tiling) -> CellResult:
-    def run_block(cell: Cell, settings: Settings, inputs: PyTree) -> CellResult:
-        def run(seed: jax.Array, swept: PyTree, source: PyTree) -> CellResult:
-            return cell.run(settings.algorithm(swept), seed, source)
+def _to_host(tree: PyTree) -> PyTree:
+    def fetch(leaf: jax.Array) -> PyTree:
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return KeyData(fetch(jax.random.key_data(leaf)), str(jax.random.key_impl(leaf)))
+        if _checks.is_traced(leaf):
+            return leaf
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        from jax.experimental import multihost_utils
 
-        # One vmap for each axis, so that what an axis does not affect is computed once along it.
-        mapped: Any = run
-        for axis in (2, 1, 0):
-            mapped = _map_over(mapped, axis, chosen.block[axis])
-        return mapped(*inputs)
+        return multihost_utils.process_allgather(leaf, tiled=True)
 
-    if chosen.mesh is None:
-        return run_block(cell, settings, inputs)
-    return jax.shard_map(
-        run_block,
-        mesh=chosen.mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(), tuple(map(PartitionSpec, _AXES))),
-        out_specs=PartitionSpec(*_AXES),
-        check_vma=False,
-    )(cell, settings, inputs)
-
-
-def _map_over(function: Any, position: int, size: int) -> PyTree:
-    """`vmap` over one argument. A size of 1 avoids it, since it makes a `cond` run both arms."""
-    if size > 1:
-        in_axes = tuple(0 if index == position else None for index in range(3))
-        return jax.vmap(function, in_axes, axis_size=size)
-
-    def once(*arguments: Any) -> PyTree:
-        only = jax.tree.map(lambda leaf: leaf[0], arguments[position])
-        result = function(*arguments[:position], only, *arguments[position + 1 :])
-        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
-
-    return once
-
-
-def _to_host(leaf: jax.Array) -> PyTree:
-    if _checks.is_traced(leaf):
-        return leaf
-    if leaf.is_fully_addressable:
-        return np.asarray(leaf)
-    from jax.experimental import multihost_utils
-
-    return multihost_utils.process_allgather(leaf, tiled=True)
+    return jax.tree.map(fetch, tree)

@@ -33,7 +33,9 @@ def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
         quantity += f" (mean and middle {coverage:.0%} of {num_seeds} seeds)"
     ax.set(xlabel="Round", ylabel=quantity)
     if 1 < len(combinations) <= _COLOURS * len(_LINE_STYLES):  # while each curve looks different
-        ax.legend(title=", ".join(varied), fontsize="small", title_fontsize="small")
+        legend = ax.legend(title=", ".join(varied), fontsize="small", title_fontsize="small")
+        for text in legend.get_title(), *legend.get_texts():
+            text.set_parse_math(False)  # a label may hold dollar signs
     return ax
 
 

@@ -2,12 +2,15 @@
 
 import dataclasses
 import numbers
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
 import numpy as np
 
 from jboost import _checks
+from jboost._types import PyTree, State
+from jboost.simulate import _convert, _saving
 from jboost.simulate._labelled import Labelled
 from jboost.simulate._plot import plot_band
 
@@ -25,7 +28,13 @@ class Simulation:
             if there were none.
         num_skipped: How many rows of each run were skipped.
         trace: `run`'s trace with each field labelled, or `None` unless `keep_trace`.
-        states: The final states with each leaf labelled, or `None` unless `keep_states`.
+        states: The final states with each leaf labelled, or `None` unless `keep_states`. If the
+            runs' states differ in shape, it is one labelled array of whole states.
+        reports: What an environment reported in each row, by name. Empty unless `keep_trace`.
+        mean_reports: The mean of each over the rows that were not skipped.
+        cumulative_reports: The total of each so far, as in `cumulative_loss`.
+
+    `jboost.save(path, result)` writes it to a file, and `jboost.load(path)` reads it back.
     """
 
     axes: dict[str, np.ndarray]
@@ -33,10 +42,13 @@ class Simulation:
     cumulative_loss: Labelled
     comparator_loss: Labelled | None
     num_skipped: Labelled
-    trace: Any
-    states: Any
+    trace: PyTree
+    states: State
+    reports: dict[str, Labelled] = dataclasses.field(default_factory=dict)
+    mean_reports: dict[str, Labelled] = dataclasses.field(default_factory=dict)
+    cumulative_reports: dict[str, Labelled] = dataclasses.field(default_factory=dict)
 
-    def state(self, labels: dict[str, Any] | None = None, /, **more: Any) -> Any:
+    def state(self, labels: dict[str, Any] | None = None, /, **more: Any) -> State:
         """One run's final state, for `predict` or `run`. An axis of one label may be left out."""
         if self.states is None:
             raise ValueError("no states were kept: pass keep_states=True to simulate")
@@ -44,7 +56,9 @@ class Simulation:
         chosen |= {**(labels or {}), **more}
         if missing := [name for name in self.axes if name not in chosen]:
             raise ValueError(f"state needs a label for {', '.join(missing)}")
-        return jax.tree.map(lambda leaf: jax.device_put(leaf.select(chosen).values), self.states)
+        state = jax.tree.map(lambda leaf: leaf.select(chosen).values, self.states)
+        is_boxed = isinstance(state, np.ndarray) and state.dtype == object
+        return jax.device_put(state.item() if is_boxed else state)
 
     def regret(self, comparator: Any = None) -> Labelled:
         """The cumulative loss less a comparator's, with the axes of `cumulative_loss`.
@@ -77,6 +91,37 @@ class Simulation:
         """
         return plot_band(self.regret(comparator), "Regret", coverage, ax)
 
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row for each run: its labels, mean loss and mean reports.
+
+        For curves, call `to_frame` on one array, such as `cumulative_loss` or `regret()`.
+        """
+        columns = {"mean_loss": self.mean_loss, "num_skipped": self.num_skipped}
+        columns |= _renamed(self.mean_reports, "mean_", columns)
+        return _convert.to_frame({name: one.values for name, one in columns.items()}, self.axes)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of all but the states. Per-row arrays lie along `"row"`."""
+        names = "mean_loss", "cumulative_loss", "comparator_loss", "num_skipped"
+        totals = {name: getattr(self, name) for name in names}
+        totals |= _renamed(self.mean_reports, "mean_", totals)
+        totals |= _renamed(self.cumulative_reports, "cumulative_", totals)
+        rows = {} if self.trace is None else self.trace._asdict()
+        rows |= _renamed(self.reports, "", {*totals, *rows, *self.axes, "round", "row"})
+        arrays = {
+            name: it.to_xarray(name) for name, it in (totals | rows).items() if it is not None
+        }
+        return _convert.to_dataset(
+            {name: it.rename(round="row") if name in rows else it for name, it in arrays.items()}
+        )
+
+    def __to_checkpoint__(self) -> PyTree:
+        return _saving.pack(vars(self))
+
+    @classmethod
+    def __from_checkpoint__(cls, data: PyTree, reserve: Callable[[int], object]) -> "Simulation":
+        return cls(**_saving.unpack(data, reserve))
+
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
         return f"Simulation({sizes}; {self.cumulative_loss.axes['round'][-1]:,} rounds)"
@@ -91,6 +136,16 @@ class Simulation:
                 f"got {np.shape(losses)}"
             )
         return losses.cumsum(axis=-1)[..., rounds - 1]
+
+
+def _renamed(
+    reports: dict[str, Labelled], prefix: str, taken: Container[str]
+) -> dict[str, Labelled]:
+    """Names for an environment's reports that hide none of the result's own."""
+    return {
+        prefix + ("reported_" if prefix + name in taken else "") + name: values
+        for name, values in reports.items()
+    }
 
 
 def _aligned(rival: Labelled, axes: dict[str, np.ndarray]) -> np.ndarray:

@@ -3,21 +3,26 @@
 import math
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _memory, _rounds
+from jboost import _checks, _rounds
 from jboost._chunks import progress_bar
 from jboost._types import Algorithm, PyTree
+from jboost.losses import Loss
 from jboost.sharding import check_devices
-from jboost.simulate import _pieces, _settings, _streams
+from jboost.simulate import _assembly, _pieces, _settings, _streams
+from jboost.simulate._assembly import Part
 from jboost.simulate._cell import Cell, CellResult
-from jboost.simulate._labelled import Labelled
+from jboost.simulate._labelled import as_labels
+from jboost.simulate._programs import Tiling
 from jboost.simulate._result import Simulation
+
+_PROGRESS_STEPS = 100  # in each run
 
 
 class SimulationInterrupted(KeyboardInterrupt):
@@ -35,6 +40,16 @@ class SimulationInterrupted(KeyboardInterrupt):
         return "stopped early; .simulation holds the runs that finished"
 
 
+class _Job(NamedTuple):
+    """The cells that share a compilation: their positions in the grid, and how to run them."""
+
+    algorithm: Algorithm
+    settings: list[int]
+    streams: list[int]
+    grid: _pieces.Grid
+    tiling: Tiling
+
+
 def simulate(
     algorithm: Algorithm,
     streams: Any,
@@ -50,21 +65,27 @@ def simulate(
     devices: Sequence[jax.Device] | None = None,
     max_bytes: float | None = None,
     progress: bool = False,
+    delay: int = 0,
 ) -> Simulation:
     """Runs every combination of seed, settings and stream, each from a fresh state.
 
     Args:
-        algorithm: An `OnlineBooster` or a bandit.
+        algorithm: An `OnlineBooster`, a bandit, or any pytree with the same public methods. A list
+            or dict of several makes an axis `"algorithm"`.
         streams: One stream, or a list or dict of streams of the same shapes. A stream is a tuple
             `(contexts, targets)` or a JAX function `(key, t) -> (context, target)`, which gets a
             new key each round. An adversary is a function `(key, t, last_action)`; before the
             first round, the last action is the set's centre. For a bandit the targets are the
-            costs of all arms, and a mask may follow as a third item.
+            costs of all arms, and a mask may follow as a third item. An `Environment` is a stream
+            with a state, which answers each action.
         seeds: How many, or the seeds themselves. A seed starts the state, as `jax.random.key(seed)`
             would, and fixes the draws of a bandit and of a stream, the same for all settings.
-        settings: Lists of values by field name, such as `"gamma"` or `"learner.step"`. Each makes
-            an axis. Values may differ in real numbers only, and all are validated.
-        num_rounds: T, the rows in each run. Functions need it, and arrays are cut to it.
+        settings: Lists of values by field name, such as `"gamma"`, `"learner.depth"`,
+            `"environment.leak"` or `"delay"`. Each makes an axis, and a dict in place of a list
+            names its values. Values that differ in real numbers only share a compilation; each
+            shape or class gets its own. A run that has no such field ignores the setting.
+        num_rounds: T, the rows in each run. Functions and environments need it, and arrays are cut
+            to it.
         comparators: What to measure regret against: an action or a JAX function from a context to
             an action, or a dict of several by name. For a bandit an action may be an arm's number.
         batch_size: The rows in a round, as in `run`.
@@ -76,10 +97,11 @@ def simulate(
             process makes the same call and gets the whole result.
         max_bytes: The memory to use on each device, by default half of it. A larger grid runs in
             equal pieces, which share one compilation.
-        progress: Whether to show a bar that moves after each piece. Needs `jboost[progress]`.
+        progress: Whether to show a bar, which also moves within a run. Needs `jboost[progress]`.
+        delay: Row t is learnt just after row t + delay is played, as in `run`.
 
     Raises:
-        ValueError: An array has a bad target. One from a function is skipped, with a warning.
+        ValueError: An array has a bad target. Any other is skipped, with a warning.
         SimulationInterrupted: On Ctrl-C, with the pieces that were finished.
 
     Example:
@@ -99,48 +121,78 @@ def simulate(
         >>> result.trace.losses.select(gamma=0.5, stream=0).shape
         (3, 200)
     """
-    _rounds.check_algorithm(algorithm)
+    _checks.refuse_forked()
     seed_labels = _check_seeds(seeds)
-    combinations, setting_axes = _settings.combine(algorithm, {} if settings is None else settings)
-    draws, sources, stream_labels, num_rounds = _streams.gather(algorithm, streams, num_rounds)
-    comparators = _check_comparators(algorithm, comparators)
     batch_size = _checks.integer("batch_size", batch_size)
     num_points = _checks.integer("num_points", num_points)
     devices = None if devices is None else check_devices(devices)
     max_bytes = None if max_bytes is None else _checks.positive("max_bytes", max_bytes)
+    if not isinstance(comparators, Mapping):
+        comparators = {} if comparators is None else {0: comparators}
+    as_labels(list(comparators))
 
-    window = -(-num_rounds // (num_points * batch_size)) * batch_size
-    if num_rounds + window > np.iinfo(np.int32).max:
-        raise ValueError(
-            f"num_rounds must be below 2**31 by {window:,} or more, got {num_rounds:,}"
+    # The grid is laid out on the host and its results are gathered there, both on purpose.
+    with jax.transfer_guard("allow"), _pieces.own_mesh(devices):
+        algorithm, choices, labels = _settings.read(algorithm, {} if settings is None else settings)
+        algorithms = choices.get("algorithm", [algorithm])
+        center = next(
+            (a.decision_set.center for a in algorithms if hasattr(a, "decision_set")), None
         )
-    rivals = tuple(comparators.values())
-    cell = Cell(draws, rivals, num_rounds, window, batch_size, bool(keep_trace), bool(keep_states))
-    axes = {"seed": seed_labels, **setting_axes, "stream": stream_labels}
-    shape = len(seed_labels), math.prod(map(len, setting_axes.values())), len(stream_labels)
-    grid = _pieces.Grid(cell, combinations, seed_labels.astype(np.uint32), sources, shape)
+        loss = next(
+            (one.loss for one in algorithms if isinstance(getattr(one, "loss", None), Loss)), None
+        )
+        stream_sets, stream_labels, num_rounds = _streams.gather(streams, num_rounds, center)
+        bases = [_settings.Case(algorithm, one.environment, delay) for one in stream_sets]
+        cases = _settings.combine(bases, choices)
 
-    whole = None
-    try:
-        with progress_bar(progress, math.prod(shape), "run") as advance:
-            for place, outcome in _pieces.run_pieces(grid, _pieces.plan(grid, devices, max_bytes)):
-                if isinstance(draws, _streams.Recorded):
-                    raise_if_skipped(algorithm, outcome, stream_labels[place[2]])
-                whole = _store(whole, outcome, place, shape)
-                advance(outcome.num_skipped.size)
-    except KeyboardInterrupt:
-        if whole is None:
-            raise
-        raise SimulationInterrupted(_label(whole, cell, axes, list(comparators))) from None
-    assert whole is not None
+        spacing = _spacing(num_rounds, num_points, batch_size)
+        window, stretch = spacing, None
+        given = cases, [one[1:] for one in stream_sets], list(comparators.values())
+        if progress and not _checks.is_staged() and not _checks.is_traced(given):
+            window, stretch = _stretches(num_rounds, spacing, batch_size)
+        sizes = num_rounds, window, batch_size, bool(keep_trace), bool(keep_states)
+        cell = Cell(None, (), center, loss, *sizes)
+
+        jobs = []
+        for stream_set, own_cases in zip(stream_sets, cases, strict=True):
+            for positions, group in _settings.group(own_cases):
+                first = own_cases[positions[0]].algorithm
+                grid = _pieces.Grid(
+                    _cell_for(cell, first, stream_set, comparators),
+                    group,
+                    seed_labels.astype(np.uint32),
+                    stream_set.sources,
+                    (len(seed_labels), len(positions), len(stream_set.positions)),
+                    stretch,
+                )
+                tiling = _pieces.plan(grid, devices, max_bytes)  # all fail, or compile, at once
+                jobs.append(_Job(first, positions, stream_set.positions, grid, tiling))
+
+        axes = {"seed": seed_labels, **labels, "stream": stream_labels}
+        shape = len(seed_labels), len(cases[0]), len(stream_labels)
+        parts: list[Part] = []
+
+        def result() -> tuple[CellResult, Simulation]:
+            whole = _assembly.merge(parts, shape)
+            return whole, _assembly.label(whole, cell, spacing, axes, list(comparators))
+
+        try:
+            with progress_bar(progress, math.prod(shape), "run") as advance:
+                for job in jobs:
+                    _run_job(job, parts, stream_labels, advance)
+        except KeyboardInterrupt:
+            if not parts:
+                raise
+            raise SimulationInterrupted(result()[1]) from None
+        whole, simulation = result()
     if not _checks.is_traced(whole.num_skipped) and whole.num_skipped.any():
         warnings.warn(
             f"{whole.num_skipped.sum():,} rows with bad targets were skipped, the first in round "
-            f"{whole.first_skipped.min():,}: see num_skipped",
+            f"{_assembly.first_skipped(whole).min():,}: see num_skipped",
             RuntimeWarning,
             stacklevel=2,
         )
-    return _label(whole, cell, axes, list(comparators))
+    return simulation
 
 
 def _check_seeds(seeds: Any) -> np.ndarray:
@@ -153,79 +205,65 @@ def _check_seeds(seeds: Any) -> np.ndarray:
     return np.array([_checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
 
 
-def _check_comparators(algorithm: Algorithm, comparators: Any) -> dict[Any, Any]:
+def _spacing(num_rounds: int, num_points: int, batch_size: int) -> int:
+    """The rows between two recorded totals."""
+    spacing = -(-num_rounds // (num_points * batch_size)) * batch_size
+    if num_rounds + spacing > np.iinfo(np.int32).max:
+        raise ValueError(
+            f"num_rounds must be below 2**31 by {spacing:,} or more, got {num_rounds:,}"
+        )
+    return spacing
+
+
+def _stretches(num_rounds: int, spacing: int, batch_size: int) -> tuple[int, int]:
+    """A window that divides the spacing, and the windows to play between two moves of the bar."""
+    most = max(_PROGRESS_STEPS * spacing // num_rounds, 1)
+    window = spacing // max(n for n in range(1, most + 1) if spacing // batch_size % n == 0)
+    return window, -(-num_rounds // (window * _PROGRESS_STEPS))
+
+
+def _cell_for(
+    cell: Cell, algorithm: Algorithm, streams: _streams.StreamSet, comparators: Mapping[Any, Any]
+) -> Cell:
+    """Checks the streams and the comparators against an algorithm."""
+
     def check(one: Any) -> PyTree:
         if callable(one):
             return _streams.as_pytree(one)
-        if _rounds.is_bandit(algorithm) and isinstance(one, numbers.Integral):
-            center = _streams.first_action(algorithm)
-            last_arm = None if center is None else center.size - 1
+        is_scalar = cell.center is None or not jnp.ndim(cell.center)
+        if isinstance(one, numbers.Integral) and (_rounds.is_bandit(algorithm) or not is_scalar):
+            last_arm = None if is_scalar else jnp.size(cell.center) - 1
             return _checks.integer("a comparator's arm", one, 0, last_arm)
         return _checks.real("a comparator's action", one, scalar=False)
 
-    if not isinstance(comparators, Mapping):
-        comparators = {} if comparators is None else {0: comparators}
-    _streams.as_labels(list(comparators))
-    return {name: check(one) for name, one in comparators.items()}
+    if streams.has_masks:
+        _rounds.check_takes_masks(algorithm)
+    return cell.replace(
+        streams=streams.draws,
+        comparators=tuple(map(check, comparators.values())),
+        center=None if hasattr(algorithm, "decision_set") else cell.center,
+        loss=None if hasattr(algorithm, "loss") else cell.loss,
+    )
 
 
-def raise_if_skipped(algorithm: Algorithm, outcome: CellResult, stream_labels: np.ndarray) -> None:
-    if _checks.is_traced(outcome.num_skipped) or not outcome.num_skipped.any():
+def _run_job(
+    job: _Job, parts: list[Part], stream_labels: np.ndarray, advance: Callable[[float], object]
+) -> None:
+    """Adds the job's results to `parts` piece by piece, so that an interrupt finds them there."""
+    whole, index = None, len(parts)
+    for place, piece in _pieces.run_pieces(job.grid, job.tiling, advance):
+        if isinstance(job.grid.cell.streams, _streams.Recorded):
+            _raise_if_skipped(job.algorithm, piece, stream_labels[job.streams[place[2]]])
+        whole = _assembly.store(whole, piece, place, job.grid.shape)
+        parts[index:] = [Part(job.settings, job.streams, whole)]
+
+
+def _raise_if_skipped(algorithm: Algorithm, piece: CellResult, stream_labels: np.ndarray) -> None:
+    if _checks.is_traced(piece.num_skipped) or not piece.num_skipped.any():
         return
-    rows = np.asarray(outcome.first_skipped).min(axis=(0, 1))
+    rows = _assembly.first_skipped(piece)
     skipped = np.arange(rows.min() + 1) == rows.min()
     try:
         _rounds.raise_if_skipped(algorithm, skipped, np.ones(len(skipped)))
     except ValueError as error:
         raise ValueError(f"in stream {stream_labels.item(rows.argmin())!r}, {error}") from None
-
-
-def _store(
-    whole: PyTree, outcome: CellResult, place: tuple[slice, ...], shape: tuple[int, ...]
-) -> PyTree:
-    """Writes a piece into the whole grid's outcome, which the first piece gives its shapes."""
-
-    def allocate(leaf: Any) -> PyTree:
-        xp = jnp if _checks.is_traced(leaf) else np
-        return xp.full(shape + leaf.shape[3:], np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
-
-    def write(target: Any, leaf: Any) -> PyTree:
-        if isinstance(target, jax.Array):
-            return target.at[place].set(leaf)
-        target[place] = leaf
-        return target
-
-    if whole is None:
-        needed = _memory.size_in_bytes(outcome) / outcome.num_skipped.size * math.prod(shape)
-        if jax.default_backend() == "cpu" and needed > _memory.device_bytes():
-            raise MemoryError(
-                f"the results would need {needed / 2**30:,.1f} GiB: pass keep_trace=False and "
-                "keep_states=False to keep summaries only"
-            )
-        whole = jax.tree.map(allocate, outcome)
-    return jax.tree.map(write, whole, outcome)
-
-
-def _label(
-    whole: CellResult, cell: Cell, axes: dict[str, Any], comparators: list[Any]
-) -> Simulation:
-    def label(values: Any, **more: Any) -> Labelled:
-        shape = tuple(map(len, axes.values())) + values.shape[3:]
-        return Labelled(values.reshape(shape), axes | more)
-
-    ends = np.arange(1, whole.window_losses.shape[3] + 1) * cell.window
-    ends = np.minimum(ends, cell.num_rounds)
-    totals = whole.window_losses.swapaxes(3, 4).astype(float).cumsum(axis=4)
-    with np.errstate(invalid="ignore"):  # NaN if every row was skipped
-        mean_loss = totals[..., 0, -1] / (cell.num_rounds - whole.num_skipped)
-    rivals = label(totals[..., 1:, :], comparator=_streams.as_labels(comparators), round=ends)
-    rows = np.arange(1, cell.num_rounds + 1) if cell.keep_trace else None
-    return Simulation(
-        axes,
-        label(mean_loss),
-        label(totals[..., 0, :], round=ends),
-        rivals if comparators else None,
-        label(whole.num_skipped),
-        jax.tree.map(lambda leaf: label(leaf, round=rows), whole.trace),
-        jax.tree.map(label, whole.state),
-    )

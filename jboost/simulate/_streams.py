@@ -1,23 +1,26 @@
 """Where a simulation's rows come from: arrays, or functions of a key and the round."""
 
 import inspect
-import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jboost import _checks, _rounds
+from jboost._environment import Environment
 from jboost._struct import Struct, static
-from jboost._types import Algorithm, PyTree
+from jboost._types import ArrayLike, PyTree
+from jboost.simulate._labelled import as_labels
 
-_FORMS = "a tuple (contexts, targets) or a function (key, t) -> (context, target)"
+_FORMS = "a tuple (contexts, targets), a function (key, t) -> (context, target) or an Environment"
 
 
 class Recorded(Struct):
     """Streams held as arrays. A stream's `source` is its rows."""
+
+    sees_last_action = False
 
     def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[t], source)
@@ -27,7 +30,11 @@ class Generated(Struct):
     """Streams computed a row at a time. A stream's `source` is the index of its function."""
 
     functions: tuple[Callable[..., PyTree], ...]
-    see_last_action: tuple[bool, ...] = static()
+    are_adversaries: tuple[bool, ...] = static()
+
+    @property
+    def sees_last_action(self) -> bool:
+        return any(self.are_adversaries)
 
     def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
         return jax.lax.switch(source, self.branches(), jax.random.fold_in(key, t), t, last_action)
@@ -36,51 +43,70 @@ class Generated(Struct):
         def branch(function: Callable[..., PyTree], sees: bool) -> Callable[..., PyTree]:
             return lambda *arguments: _tidy(function(*arguments[: 2 + sees]))
 
-        return list(map(branch, self.functions, self.see_last_action))
+        return list(map(branch, self.functions, self.are_adversaries))
+
+
+class StreamSet(NamedTuple):
+    """Streams that run in one program: all the arrays or functions, or one environment."""
+
+    positions: list[int]
+    draws: Recorded | Generated | None
+    sources: PyTree  # stacked, one for each stream
+    environment: Environment | None = None
+    has_masks: bool = False
 
 
 def gather(
-    algorithm: Algorithm, streams: Any, num_rounds: int | None
-) -> tuple[Recorded | Generated, Any, np.ndarray, int]:
-    """Returns how to draw rows, each stream's source (stacked), the labels, and T."""
+    streams: Any, num_rounds: int | None, center: ArrayLike
+) -> tuple[list[StreamSet], np.ndarray, int]:
+    """Returns the sets of streams, the streams' labels, and T."""
     if not isinstance(streams, Mapping):
         streams = dict(enumerate(streams if isinstance(streams, list) else [streams]))
     if not streams:
         raise ValueError("streams is empty")
     if num_rounds is not None:
         num_rounds = _checks.integer("num_rounds", num_rounds)
-    labels = as_labels(list(streams))
-    if not any(map(callable, streams.values())):
-        rows = {name: _read(algorithm, name, one, num_rounds) for name, one in streams.items()}
+    labels, sets, plain = as_labels(list(streams)), [], {}
+    for position, (name, one) in enumerate(streams.items()):
+        if isinstance(one, type) and issubclass(one, Environment):
+            raise TypeError(f"stream {name!r} must be an instance of {one.__name__}, not the class")
+        if isinstance(one, Environment):
+            sets.append(StreamSet([position], None, None, one))
+        else:
+            plain[name] = one
+    positions = [position for position, name in enumerate(streams) if name in plain]
+    if plain and not any(map(callable, plain.values())):
+        rows = {name: _read(name, one, num_rounds) for name, one in plain.items()}
         _check_alike(rows, "; num_rounds cuts them to one length")
         xp = jnp if _checks.is_traced(list(rows.values())) else np
         stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *rows.values())
-        return Recorded(), stacked, labels, stacked[0].shape[1]
-    if not all(map(callable, streams.values())):
-        raise TypeError("streams must be all arrays or all functions")
+        recorded = StreamSet(positions, Recorded(), stacked, has_masks=stacked[2] is not None)
+        return [recorded, *sets], labels, stacked[0].shape[1]
+    if not all(map(callable, plain.values())):
+        raise TypeError("streams must be all arrays or all functions, apart from environments")
     if num_rounds is None:
-        raise TypeError("num_rounds is needed when streams are functions")
+        raise TypeError("num_rounds is needed when streams are functions or environments")
+    if plain:
+        sets.insert(0, _generate(positions, plain, center))
+    return sets, labels, num_rounds
+
+
+def _generate(
+    positions: list[int], functions: dict[Any, Callable[..., PyTree]], center: ArrayLike
+) -> StreamSet:
     generated = Generated(
-        tuple(map(as_pytree, streams.values())), tuple(map(_sees_last_action, streams.values()))
+        tuple(map(as_pytree, functions.values())), tuple(map(_sees_last_action, functions.values()))
     )
-    arguments = jax.random.key(0), np.int32(0), first_action(algorithm)
+    if generated.sees_last_action and center is None:
+        raise TypeError(
+            "an adversary starts from the centre of a decision_set, and the algorithm has none: "
+            "write the stream as a jboost.Environment"
+        )
+    arguments = jax.random.key(0), np.int32(0), center
     shapes = [jax.eval_shape(branch, *arguments) for branch in generated.branches()]
-    _check_alike(dict(zip(streams, shapes, strict=True)), "")
-    if shapes[0][2] is not None:
-        _rounds.check_takes_masks(algorithm)
-    return generated, np.arange(len(streams), dtype=np.int32), labels, num_rounds
-
-
-def first_action(algorithm: Algorithm) -> jax.Array | None:
-    """What an adversary is shown before the first round."""
-    return algorithm.decision_set.center if hasattr(algorithm, "decision_set") else None
-
-
-def as_labels(names: list[Any]) -> np.ndarray:
-    for name in names:
-        if not isinstance(name, str | numbers.Real):
-            raise TypeError(f"names must be strings or numbers, got {name!r}")
-    return np.array(names, None if len(set(map(type, names))) == 1 else object)
+    _check_alike(dict(zip(functions, shapes, strict=True)), "")
+    sources = np.arange(len(functions), dtype=np.int32)
+    return StreamSet(positions, generated, sources, has_masks=shapes[0][2] is not None)
 
 
 def as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -112,16 +138,14 @@ def _tidy(row: PyTree) -> tuple[PyTree, ...]:
     return _checks.floats("a stream's context", context), target, mask
 
 
-def _read(
-    algorithm: Algorithm, name: Any, stream: Any, num_rounds: int | None
-) -> tuple[PyTree, ...]:
+def _read(name: Any, stream: Any, num_rounds: int | None) -> tuple[PyTree, ...]:
     contexts, targets, masks = _split(stream, f"stream {name!r}")
     contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
     count = _checks.num_rows(contexts=contexts, targets=targets)
     if count < (num_rounds or 1):
         raise ValueError(f"stream {name!r} has {count} rows and needs {num_rounds or 1} or more")
     if masks is not None:
-        masks = _rounds.check_masks(algorithm, masks, targets)
+        masks = _rounds.check_masks(masks, targets)
     rows = contexts, targets, masks
     rows = rows if _checks.is_traced(rows) else jax.device_get(rows)
     return jax.tree.map(lambda leaf: leaf[:num_rounds], rows)
