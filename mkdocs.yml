@@ -4,8 +4,10 @@ strict: true
 
 nav:
   - Overview: index.md
+  - One round, step by step: round.md
   - Choosing: choosing.md
   - Limits: limits.md
+  - Questions and answers: faq.md
   - Guide:
       - Sets and losses: sets-and-losses.md
       - Weak learners: learners.md
@@ -33,7 +35,7 @@ nav:
       - Estimators: api/estimators.md
       - Your own parts: api/own-parts.md
 
-# The tables in results/ are included in pages, and are not pages themselves.
+# The tables in results/ are copied into pages, and are not pages themselves.
 exclude_docs: |
   results/*.md
   api/*.py
