@@ -1,7 +1,7 @@
 """Every trick that exists only to suit XLA's compilers. Each says what it stands in for."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -64,6 +64,19 @@ def running_sums(rows: jax.Array) -> jax.Array:
 def sum_first(parts: jax.Array) -> jax.Array:
     """The sum over axis 0. XLA fuses a few additions, where a reduction is a pass apart."""
     return jnp.sum(parts, axis=0) if len(parts) > 16 else functools.reduce(jnp.add, list(parts))
+
+
+def branch_on_cpu(
+    condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]
+) -> PyTree:
+    """`lax.cond`, except that a GPU computes both sides, since a branch makes the host wait."""
+
+    def both() -> PyTree:
+        return jax.tree.map(functools.partial(jnp.where, condition), if_true(), if_false())
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(condition, if_true, if_false), default=both
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -58,6 +58,10 @@ class Hedge(StackedLearner):
             damping=check_damping(self.damping),
         )
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return False
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         size = self.offsets(context[None], mixer.decision_set).shape[1]
         # Each copy's log weights, and its √(Σ range²).

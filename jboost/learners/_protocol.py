@@ -35,6 +35,11 @@ class WeakLearner(Struct, abc.ABC):
         1.0
     """
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        """Whether a booster may hand it another set than the user's, as under a linear loss."""
+        return False
+
     @abc.abstractmethod
     def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> State:
         """Returns the first state, a pytree of arrays. `context` gives the shape only."""
@@ -95,6 +100,10 @@ class StackedLearner(WeakLearner):
     `gamma` and step sizes `etas`. Through `WeakLearner`'s methods it is a stack of one.
     """
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return True
+
     @abc.abstractmethod
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         """Returns the first state. `context` is one example, which gives the shape only."""
@@ -112,6 +121,10 @@ class StackedLearner(WeakLearner):
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
         """Returns x⁰, which may be any point of the set. By default it is the centre."""
         return mixer.decision_set.center
+
+    def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        """Returns each feature's share of what has been learnt, if the learner can tell."""
+        raise NotImplementedError(f"{type(self).__name__} gives no feature importances")
 
     def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> Stack:
         return self.init_stack(key, jnp.asarray(context, float), Mixer.alone(decision_set))
@@ -133,6 +146,10 @@ class _Copies(StackedLearner):
     """Stacks a learner that was written for one copy. It gets the paper's linear loss alone."""
 
     learner: WeakLearner
+
+    @property
+    def plays_in_any_set(self) -> bool:
+        return self.learner.plays_in_any_set
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         init = jax.vmap(lambda key: self.learner.init(key, context, mixer.decision_set))

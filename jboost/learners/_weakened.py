@@ -55,6 +55,10 @@ class Weakened(StackedLearner):
         """The guesses already undo part of the booster's 1/γ, on average."""
         return mixer.replace(gamma=jnp.minimum(mixer.gamma / self.gamma, 1))
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return self.learner.plays_in_any_set
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         inner_key, key = jax.random.split(key)
         inner = as_stacked(self.learner).init_stack(inner_key, context, self._inner_mixer(mixer))

@@ -89,6 +89,10 @@ class AdaptiveTrees(StackedLearner):
             prior=None if self.prior is None else _checks.real("prior", self.prior, scalar=False),
         )
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return self.prior is None
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         center, count, depth = mixer.decision_set.center, mixer.num_learners, self._depth(mixer)
         if jnp.shape(self.prior if self.prior is not None else 0) not in ((), center.shape):
@@ -126,6 +130,10 @@ class AdaptiveTrees(StackedLearner):
         if len(contexts) == 1:
             return self._learn(stack, contexts, feedback, mixer, stale=False)
         return jax.lax.scan(learn, stack, (contexts, feedback))[0]
+
+    def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        merits = stack.shared.renewal.merits
+        return merits / jnp.sum(merits)
 
     def _depth(self, mixer: Mixer) -> int:
         size = mixer.decision_set.center.size
