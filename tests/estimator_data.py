@@ -1,7 +1,6 @@
 """Streams for the estimators' tests. They share one shape, so they share one compilation."""
 
 import itertools
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -55,4 +54,4 @@ def pieces(rows):
 def snapshot(model):
     """All that a model holds, in a form that can be compared."""
     leaves = jax.tree.leaves(model.__to_checkpoint__())
-    return [pickle.dumps(np.asarray(leaf).tolist()) for leaf in leaves]
+    return [np.asarray(leaf).tobytes() for leaf in leaves]

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jboost.sklearn import OnlineRegressor, _frames
+from jboost.sklearn import OnlineRegressor, _frames, _tables
 from tests.estimator_data import NUM_LEARNERS, ROWS, late_error, pieces, snapshot
 
 NAN = np.nan
@@ -18,7 +18,7 @@ NOON_FEATURES = [1709294400, 12, 4, 60]
 
 
 def features(table):
-    return _frames.encode(_frames.as_table(table, None), None)[0]
+    return _frames.encode(_tables.as_table(table, None), None)[0]
 
 
 def new():
@@ -115,7 +115,9 @@ def test_wrong_columns_are_refused_and_nothing_is_lost(library):
     with pytest.raises(ValueError, match="now missing:\n- price"):
         model.partial_fit(frame[["town", "open"]], sales)
     with pytest.raises(ValueError, match="'price' of X held numbers before"):
-        model.partial_fit(library.DataFrame({"town": ["Ayr"], "open": [True], "price": ["?"]}), [1])
+        model.partial_fit(
+            library.DataFrame({"town": ["Ayr"], "open": [True], "price": ["ask"]}), [1]
+        )
     assert snapshot(model) == before
 
 
@@ -125,7 +127,7 @@ def test_a_file_read_in_pieces_may_change_its_types():
     for piece in pd.read_csv(io.StringIO(text), chunksize=1):
         row, layout = _frames.encode(piece, layout)
         rows.append(row[0])
-    np.testing.assert_array_equal(rows[1], [*features([["7"]])[0], NAN])
+    np.testing.assert_array_equal(rows[1], [*features([["7"]])[0, 1:], NAN])
     assert rows[2][4] == features([["late"]])[0, 0]
     assert np.isnan(rows[3]).all()
 

@@ -4,16 +4,18 @@ import pickle
 
 import numpy as np
 import pytest
+from sklearn.metrics import log_loss
+from sklearn.utils.class_weight import compute_sample_weight
 
 from jboost.sklearn import OnlineClassifier
-from tests.estimator_data import NUM_LEARNERS, ROWS, classification, pieces, snapshot
+from tests.estimator_data import NUM_LEARNERS, ROWS, WIDTH, classification, pieces, snapshot
 
 X, Y = classification()
 CLASSES = ["c", "a", "b"]
 
 
-def new():
-    return OnlineClassifier(num_learners=NUM_LEARNERS)
+def new(**settings):
+    return OnlineClassifier(num_learners=NUM_LEARNERS, **settings)
 
 
 def late_accuracy(predictions, labels):
@@ -133,3 +135,41 @@ def test_a_checkpoint_goes_on_bit_for_bit():
         restored.predict_proba_then_learn(X[700:], Y[700:]),
         model.predict_proba_then_learn(X[700:], Y[700:]),
     )
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("one_in", [50, 200])
+@pytest.mark.xfail(reason="needs the learner's part")
+def test_a_balanced_rare_class_gets_half(method, one_in):
+    labels = np.random.default_rng(0).permutation(10_000) % one_in == 0
+    model = getattr(new(class_weight="balanced"), method)(np.zeros((10_000, WIDTH)), labels)
+    assert model.predict_proba(np.zeros((1, WIDTH)))[0, 1] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"a": 3.0, "c": 0.5}])
+def test_class_weights_are_sample_weights(class_weight):
+    weights = compute_sample_weight(class_weight, Y[:200])
+    np.testing.assert_allclose(
+        new(class_weight=class_weight).fit(X[:200], Y[:200]).predict_proba(X),
+        new().fit(X[:200], Y[:200], weights).predict_proba(X),
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("class_weight", ["even", {"a": -1}, {"A": 2.0}, dict.fromkeys("abc", 0)])
+def test_a_bad_class_weight_is_named(class_weight):
+    with pytest.raises(ValueError, match="class_weight"):
+        new(class_weight=class_weight).fit(X, Y)
+
+
+def test_a_masked_label_is_refused_with_its_row():
+    with pytest.raises(ValueError, match="row 1"):
+        new().fit(X[:2], np.ma.masked_equal([1, -9], -9))
+
+
+def test_calibration_lowers_the_log_loss_and_keeps_the_labels():
+    model, raw = new(), new().partial_fit(X[:0], [], CLASSES)
+    raw._model_.calibration = None
+    found, scores = (m.predict_proba_then_learn(X, Y, CLASSES) for m in (model, raw))
+    np.testing.assert_array_equal(found.argmax(axis=1), scores.argmax(axis=1))
+    assert log_loss(Y, found) < 0.9 * log_loss(Y, scores)

@@ -6,6 +6,7 @@ import signal
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jboost
@@ -42,7 +43,7 @@ def clean():
 
 @pytest.fixture
 def model():
-    return new().fit(X[:700], Y[:700])
+    return new().partial_fit(X[:700], Y[:700])
 
 
 def test_learns_as_well_as_a_booster_that_is_told_the_range(clean):
@@ -329,3 +330,48 @@ def test_an_interrupt_leaves_a_whole_number_of_rows_learnt(monkeypatch, request)
     assert 0 < done < 3000
     resumed = model.predict_then_learn(features[done:], targets[done:])
     np.testing.assert_array_equal(resumed, expected[done:])
+
+
+def test_the_order_of_a_table_does_not_matter_to_fit():
+    features = changed(X, (slice(None), 0), np.arange(ROWS) * 4 // ROWS)
+    targets = np.where(features[:, 0] % 2, 1, -1) * features[:, 1]
+    model, order = new().fit(features, targets), np.random.default_rng(0).permutation(ROWS)
+    assert snapshot(model) == snapshot(new().fit(features[order], targets[order]))
+    assert model.score(features, targets) > 0.7
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        np.ma.masked_equal([1.0, -999.0], -999),
+        np.array([60, "NaT"], "timedelta64[s]"),
+        pd.Series(pd.to_timedelta([60, None], "s")),
+        pd.Series([1, None], dtype="Int64"),
+    ],
+)
+def test_a_hidden_target_is_refused_with_its_row(targets):
+    with pytest.raises(ValueError, match=r"y must be finite.*row 1"):
+        new().fit(X[:2], targets)
+
+
+def test_a_delay_is_a_loop_that_learns_each_row_late():
+    model, plain, expected = new(), new().partial_fit(X[:5], Y[:5], 0), []
+    for row in range(30):
+        expected.append(plain.predict(X[[row]])[0])
+        if row >= 4:
+            plain.partial_fit(X[[row - 4]], Y[[row - 4]])
+    np.testing.assert_allclose(
+        model.predict_then_learn(X[:30], Y[:30], delay=4), expected, atol=1e-4
+    )
+    assert model.n_samples_seen_ == 26
+    assert snapshot(model.partial_fit(X[:0], Y[:0])) == snapshot(new().partial_fit(X[:30], Y[:30]))
+    with pytest.raises(ValueError, match="delay must be at least 0"):
+        model.predict_then_learn(X, Y, delay=-1)
+
+
+@pytest.mark.xfail(reason="needs the learner's part")
+def test_feature_importances_pick_out_the_columns_that_matter(model):
+    shares = model.feature_importances_
+    assert shares.sum() == pytest.approx(1)
+    assert shares[:2].min() > 2 * shares[2:].max() >= 0
+    assert not hasattr(new(), "feature_importances_")

@@ -7,6 +7,8 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from river import checks, evaluate, metrics
 
@@ -134,3 +136,43 @@ def test_river_needs_no_scikit_learn_and_a_missing_extra_is_named():
     code = "import sys; sys.modules['sklearn'] = None; import jboost.river, jboost.sklearn"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install 'jboost[sklearn]'" in result.stderr
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize(("kind", "targets"), [(OnlineRegressor, Y), (OnlineClassifier, LABELS)])
+def test_a_mini_batch_is_its_rows_one_at_a_time(kind, targets, library):
+    columns = {"sky": np.where(X[:60, 1] > 0, "grey", "clear").tolist(), "wind": X[:60, 0].tolist()}
+    frame, dicts = library.DataFrame(columns), pd.DataFrame(columns).to_dict("records")
+    one, many = new(kind), new(kind)
+    assert list(many.predict_many(frame[:2])) == [one.predict_one({})] * 2
+    play(one, dicts, targets[:60])
+    many.learn_many(frame, library.Series(targets[:60]))
+    assert snapshot(many) == snapshot(one)
+    assert isinstance(many.predict_many(frame), library.Series)
+    assert list(many.predict_many(frame)) == pytest.approx(
+        [one.predict_one(x) for x in dicts], abs=1e-4
+    )
+    assert len(many.predict_many(frame[:0])) == 0
+
+    with pytest.raises(ValueError, match=r"y must be .*row 1"):
+        many.learn_many(frame[:2], [targets[0], None])
+    with pytest.raises(ValueError, match="lengths differ"):
+        many.learn_many(frame, targets[:2])
+    assert snapshot(many) == snapshot(one)
+
+
+def test_a_class_weight_is_a_weight():
+    weighted, plain = new(OnlineClassifier, class_weight={"a": 4.0}), new(OnlineClassifier)
+    for x, y in zip(DICTS[:50], LABELS, strict=False):
+        weighted.learn_one(x, y)
+        plain.learn_one(x, y, 4.0 if y == "a" else 1.0)
+    assert weighted.predict_proba_one(DICTS[0]) == plain.predict_proba_one(DICTS[0])
+
+
+@pytest.mark.xfail(reason="needs the learner's part")
+def test_feature_importances_are_by_key():
+    model = new(OnlineRegressor)
+    model.learn_many(pd.DataFrame(X), Y)
+    shares = model.feature_importances_
+    assert set(sorted(shares, key=shares.get)[-2:]) == {0, 1}
+    assert sum(shares.values()) == pytest.approx(1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jboost import losses, sets
 
-_FLOOR = 1e-4  # no class is ever impossible
+FLOOR = 1e-4  # no class is ever impossible
 
 
 def problem(size: int) -> tuple[sets.ConvexSet, losses.Loss]:
@@ -21,5 +21,5 @@ def targets(labels: np.ndarray, size: int) -> np.ndarray:
 def probabilities(actions: np.ndarray, size: int, in_use: int) -> np.ndarray:
     """Each row's distribution over the first `in_use` classes."""
     scores = np.column_stack([1 - actions, actions]) if size == 2 else actions
-    scores = scores[:, :in_use] + _FLOOR
+    scores = np.maximum(scores[:, :in_use], 0) + FLOOR
     return scores / scores.sum(axis=1, keepdims=True)

@@ -1,11 +1,15 @@
 """Classification among classes that may appear at any time."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from jboost._estimators import class_coding
+from jboost._estimators.calibration import Calibration
+from jboost._estimators.categories import Categories
+from jboost._estimators.contexts import TOKEN_SIZE, Contexts, widened
 from jboost._estimators.driver import Driver
 from jboost._estimators.records import Record
 from jboost._estimators.settings import Recipe
@@ -20,15 +24,19 @@ class Head(Record):
     driver: Driver
     first: int
     size: int
+    categories: Categories = dataclasses.field(default_factory=Categories)
 
     @property
     def end(self) -> int:
         return self.first + self.size
 
-    def learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        outcomes = np.clip(labels - self.first, 0, self.size - 1)
+    def predict(self, contexts: Contexts) -> np.ndarray:
+        return self.categories.predict(self.driver, contexts)
+
+    def learn(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        outcomes = np.maximum(labels - self.first, 0)
         targets = class_coding.targets(outcomes, self.size)
-        return self.driver.learn(contexts, targets, np.where(labels < self.end, weights, 0))
+        return self.categories.learn(self.driver, contexts, targets, weights * (labels < self.end))
 
 
 class Recent(Record):
@@ -38,19 +46,25 @@ class Recent(Record):
     labels: np.ndarray
     weights: np.ndarray
     count: int = 0
+    tokens: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.zeros((_RECENT_ROWS, 0, TOKEN_SIZE), np.int64)
+    )
 
-    def add(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
+    def add(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> None:
         live = np.flatnonzero(weights)
         self.count += len(live)
         live = live[-len(self.labels) :]
         slots = self._last(len(live))
-        self.contexts[slots] = contexts[live]
+        self.contexts[slots] = contexts.numbers[live]
+        if len(live) and (contexts.tokens.size or self.tokens.size):
+            self.tokens = widened(self.tokens, contexts.tokens.shape[1])
+            self.tokens[slots] = widened(contexts.tokens[live], self.tokens.shape[1])
         self.labels[slots] = labels[live]
         self.weights[slots] = weights[live]
 
-    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rows(self) -> tuple[Contexts, np.ndarray, np.ndarray]:
         slots = self._last(min(self.count, len(self.labels)))
-        return self.contexts[slots], self.labels[slots], self.weights[slots]
+        return Contexts(self.contexts, self.tokens)[slots], self.labels[slots], self.weights[slots]
 
     def _last(self, rows: int) -> np.ndarray:
         return np.arange(self.count - rows, self.count) % len(self.labels)
@@ -68,19 +82,24 @@ class Classification(Record):
     heads: list[Head]
     recent: Recent
     num_classes: int
+    calibration: Calibration | None = None  # version 1 had none
 
     @classmethod
     def start(cls, recipe: Recipe, num_classes: int) -> "Classification":
         rows = _RECENT_ROWS
         recent = Recent(np.zeros((rows, recipe.width)), np.zeros(rows, np.int64), np.zeros(rows))
-        return cls(recipe, [_new_head(recipe, 0, max(num_classes, 2))], recent, num_classes)
+        heads = [_new_head(recipe, 0, max(num_classes, 2))]
+        return cls(recipe, heads, recent, num_classes, Calibration())
 
-    def predict(self, contexts: np.ndarray) -> np.ndarray:
+    def predict(self, contexts: Contexts) -> np.ndarray:
         """Probabilities, of shape (rows, `num_classes`)."""
-        return self._combine(lambda head: head.driver.predict(contexts))
+        scores = self._combine(lambda head: head.predict(contexts))
+        return self.calibration.apply(scores) if self.calibration else scores
 
-    def learn(self, contexts: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def learn(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's probabilities before it was learnt, with 0 for classes yet to come."""
+        if len(labels) and labels.max() < self.num_classes:
+            return self._learn_known(contexts, labels, weights)
         needed = np.where(weights > 0, labels + 1, 0)
         known = np.maximum.accumulate(np.append(self.num_classes, needed))
         probabilities = np.zeros((len(labels), known[-1]))
@@ -110,14 +129,20 @@ class Classification(Record):
                     max(num_classes - end + 1, end, _LEAST_ROOM),
                 )
             head = _new_head(self.recipe, first, size)
-            head.learn(*self.recent.rows())
+            if self.recent.count:
+                head.learn(*self.recent.rows())
             self.heads = [*kept, head]
         self.num_classes = num_classes
 
-    def _learn_known(self, *rows: np.ndarray) -> np.ndarray:
-        probabilities = self._combine(lambda head: head.learn(*rows))
-        self.recent.add(*rows)
-        return probabilities
+    def importances(self) -> np.ndarray:
+        return np.mean([head.categories.importances(head.driver) for head in self.heads], axis=0)
+
+    def _learn_known(
+        self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        scores = self._combine(lambda head: head.learn(contexts, labels, weights))
+        self.recent.add(contexts, labels, weights)
+        return self.calibration.learn(scores, labels, weights) if self.calibration else scores
 
     def _combine(self, act: Callable[[Head], np.ndarray]) -> np.ndarray:
         oldest, *later = (

@@ -1,103 +1,121 @@
 """Runs a booster in place over any number of rows, with one compilation."""
 
-import contextlib
 import functools
-import signal
-import threading
-from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jboost import _chunks, _loop, _rounds
+from jboost._estimators.packing import Packing, host_copy, packing_of
 from jboost._estimators.records import Record
-from jboost._loop import Row
-from jboost._types import PyTree, Scalar
+from jboost._types import ArrayLike, PyTree, Scalar
 from jboost.online import OnlineBooster, OnlineState
 
-_MOST_ROWS = 512  # in one call to the device
-_MOST_CELLS = 2**14  # a one-row call fills a whole buffer too, so keep it small
-_VECTOR_ROWS = 16
+_MOST_ROWS = 256  # in one call to the device
+_MOST_CELLS = 2**12  # a call that learns one row fills a whole chunk too, so keep it small
+_VECTOR_ROWS = 32
 
 
 class Driver(Record):
     """A booster and the only reference to its state, whose buffers each `learn` reuses.
 
-    Both are kept flat, because flattening them takes longer than a round does.
+    Both are kept packed, because flattening them takes longer than a round does.
     """
 
-    structure: PyTree
-    settings: list[jax.Array]
-    arrays: list[jax.Array]
+    booster: OnlineBooster
+    packings: tuple[Packing, Packing]
+    arrays: list[ArrayLike]  # the state
+    settings: list[jax.Array] | None  # `None` until the first call moves all to the device
+    is_x64: bool  # the precision in which it began, and goes on
 
     @classmethod
     def of(cls, booster: OnlineBooster, state: OnlineState) -> "Driver":
-        settings = [jax.device_put(np.asarray(leaf)) for leaf in jax.tree.leaves(booster)]
-        return cls(jax.tree.structure((booster, state)), settings, jax.tree.leaves(state))
+        booster = jax.tree.map(host_copy, booster)
+        packings = packing_of(booster), packing_of(state)
+        return cls(booster, packings, packings[1].pack(state, np), None, jax.enable_x64.value)
 
-    def parts(self) -> tuple[OnlineBooster, OnlineState]:
-        return self.structure.unflatten(self.settings + self.arrays)
+    def change(self, **settings: object) -> None:
+        """Changes numbers of the booster, and keeps its state."""
+        self.booster = jax.tree.map(host_copy, self.booster.replace(**settings))
+        self.settings = None
+
+    def state(self) -> OnlineState:
+        """A copy: the state is overwritten in place, so it may share memory with nothing."""
+        return self.packings[1].unpack([host_copy(array) for array in self.arrays])
 
     def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's action before it was learnt. Call it inside `uninterrupted`."""
 
-        def learn_chunk(count: np.int32, chunk: Row) -> jax.Array:
-            self.arrays, actions = _learn(self.structure, self.settings, self.arrays, count, chunk)
+        def learn_chunk(count: np.int32, chunk: np.ndarray) -> jax.Array:
+            self.arrays, actions = _learn(self.packings, *self._on_device(), count, chunk)
             return actions
 
-        rows = Row(*map(_floats, (contexts, targets, weights)))
-        return _chunks.map_chunks(learn_chunk, rows, _chunk_size(contexts)).astype(np.float64)
+        table = self._table(weights[:, None], targets.reshape(len(targets), -1), contexts)
+        with jax.enable_x64(self.is_x64):
+            return _chunks.map_chunks(learn_chunk, table, _chunk_size(table)).astype(np.float64)
 
     def predict(self, contexts: np.ndarray) -> np.ndarray:
         """Returns the rows' actions, in memory that does not grow with their number."""
-        predict = functools.partial(_predict, self.structure, self.settings + self.arrays)
-        size = 1 if len(contexts) == 1 else _chunk_size(contexts)
-        return _chunks.map_chunks(predict, _floats(contexts), size).astype(np.float64)
+        table = self._table(contexts)
+        with jax.enable_x64(self.is_x64):
+            if len(table) == 1:
+                return np.asarray(_predict_one(self.packings, *self._on_device(), table), float)
+            predict = functools.partial(_predict, self.packings, *self._on_device())
+            return _chunks.map_chunks(predict, table, _MOST_ROWS).astype(np.float64)
 
-    # The state is overwritten in place, so it may share memory with nothing that is handed out.
+    def _on_device(self) -> tuple[list[jax.Array], list[jax.Array]]:
+        """Loading touches no device, so that a forked worker gets as far as its clear error."""
+        if self.settings is None:
+            settings = self.packings[0].pack(self.booster, np)
+            self.arrays, self.settings = jax.device_put((self.arrays, settings))
+        return self.settings, self.arrays  # type: ignore[return-value]
+
+    def _table(self, *blocks: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):  # too large for float32 reads as infinite
+            return np.concatenate(blocks, axis=1, dtype=np.float64 if self.is_x64 else np.float32)
+
+    def __sizeof__(self) -> int:
+        """Counts the memory on the device, which Python cannot see."""
+        on_device = (array.nbytes for array in self.arrays if isinstance(array, jax.Array))
+        return super().__sizeof__() + sum(on_device)
+
     def __getstate__(self) -> PyTree:
-        booster, state = jax.tree.map(np.array, self.parts())
-        return {"booster": booster, "state": state}
+        return {"booster": self.booster, "state": self.state()}
 
     @classmethod
     def restore(cls, booster: OnlineBooster, state: OnlineState) -> "Driver":
-        return cls.of(booster, jax.tree.map(lambda leaf: jax.device_put(np.array(leaf)), state))
+        return cls.of(booster, jax.tree.map(host_copy, state))
 
 
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Holds Ctrl-C back until the block ends: halfway through, the old state is already gone."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    held: list[tuple] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])
-
-
-def _floats(array: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):  # too large for float32 reads as infinite
-        return array.astype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def _chunk_size(contexts: np.ndarray) -> int:
-    return max(min(_MOST_CELLS // contexts.shape[1], _MOST_ROWS) // _VECTOR_ROWS, 1) * _VECTOR_ROWS
+def _chunk_size(table: np.ndarray) -> int:
+    return min(max(_MOST_CELLS // table.shape[1], _VECTOR_ROWS), _MOST_ROWS)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _learn(structure: PyTree, settings: list, arrays: list, count: Scalar, rows: Row) -> PyTree:
-    state, trace = _rounds.play_rows(*structure.unflatten(settings + arrays), rows, count=count)
-    return jax.tree.leaves(state), trace.actions
+def _learn(
+    packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
+) -> tuple[list[jax.Array], jax.Array]:
+    booster, state = packings[0].unpack(settings), packings[1].unpack(arrays)
+    center = booster.decision_set.center
+    weights, targets, contexts = jnp.split(table, [1, 1 + center.size], axis=1)
+    rows = _loop.Row(contexts, targets.reshape(-1, *center.shape), weights[:, 0])
+    state, trace = _rounds.play_rows(booster, state, rows, count=count)
+    return packings[1].pack(state, jnp), trace.actions
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _predict(structure: PyTree, leaves: list, count: Scalar, contexts: jax.Array) -> jax.Array:
-    booster, state = structure.unflatten(leaves)
-    predict = jax.vmap(functools.partial(booster.predict, state))
-    return _loop.map_rows(predict, contexts, min(len(contexts), _VECTOR_ROWS), count)
+def _predict(
+    packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
+) -> jax.Array:
+    booster, state = packings[0].unpack(settings), packings[1].unpack(arrays)
+    return _loop.map_rows(
+        functools.partial(booster.predict_batch, state), table, _VECTOR_ROWS, count
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _predict_one(
+    packings: tuple[Packing, Packing], settings: list, arrays: list, table: jax.Array
+) -> jax.Array:
+    return packings[0].unpack(settings).predict_batch(packings[1].unpack(arrays), table)

@@ -1,14 +1,19 @@
 """Turns estimators into the plain data that a checkpoint holds, and back."""
 
+import copy
+import copyreg
 import dataclasses
 import inspect
+import threading
 from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
 
+from jboost._estimators import pickles
 from jboost._stored import CLASSES, stored_as, stored_name
 from jboost._types import Node
+from jboost.checkpoint import thaw
 
 Reserve = Callable[[int], None]  # raises if a file may not take this many more bytes
 _PREFIX = "estimators."
@@ -22,14 +27,27 @@ class Record:
         dataclasses.dataclass(eq=False, repr=False)(cls)
         stored_as(_PREFIX + (stored or cls.__name__))(cls)
 
+    def __getstate__(self) -> Node:
+        """The fields, without what is cached beside them."""
+        return {name: getattr(self, name) for name in vars(type(self))["__dataclass_fields__"]}
+
 
 class Checkpointable:
     """Saves the constructor's arguments, and the learnt attributes, whose names end in `_`."""
 
+    __slots__ = ("_lock",)  # so that it is not among the attributes that are copied
+    _lock: threading.RLock
+
+    def __new__(cls, *arguments: object, **options: object) -> Self:
+        self = super().__new__(cls)
+        self._lock = threading.RLock()
+        return self
+
     def __to_checkpoint__(self) -> Node:
-        names = inspect.signature(type(self)).parameters
-        settings = {name: getattr(self, name) for name in names}
-        return {"settings": _pack_fields(settings), "learnt": _pack_fields(self._learnt())}
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        with self._lock:
+            settings = {name: getattr(self, name) for name in names}
+            return {"settings": _pack_fields(settings), "learnt": _pack_fields(self._learnt())}
 
     @classmethod
     def __from_checkpoint__(cls, data: Node, reserve: Reserve = lambda size: None) -> Self:
@@ -37,15 +55,34 @@ class Checkpointable:
         vars(self).update(_unpack_fields(data["learnt"], reserve))
         return self
 
+    def __reduce_ex__(self, protocol: object) -> tuple:
+        return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
+
+    def __getstate__(self) -> Node:
+        return pickles.dump(self._packed(), self)
+
+    def __setstate__(self, frozen: Node) -> None:
+        vars(self).update(_unpack_fields(thaw(frozen), lambda size: None))
+
+    def __copy__(self) -> Self:
+        """Learning works in place, so even a shallow copy needs a model of its own."""
+        twin = type(self).__new__(type(self))
+        with self._lock:
+            learnt = _unpack_fields(_pack_fields(self._learnt()), lambda size: None)
+            vars(twin).update(vars(self) | learnt)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(_unpack_fields(copy.deepcopy(self._packed(), memo), lambda size: None))
+        return twin
+
     def _learnt(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
-    # Learning works in place, so even a shallow copy needs a model of its own.
-    def __getstate__(self) -> Node:
-        return _pack_fields(vars(self))
-
-    def __setstate__(self, data: Node) -> None:
-        vars(self).update(_unpack_fields(data, lambda size: None))
+    def _packed(self) -> Node:
+        with self._lock:
+            return _pack_fields(vars(self))
 
 
 def _pack(value: Any) -> Node:
@@ -62,7 +99,9 @@ def _pack(value: Any) -> Node:
         return value.item()
     if isinstance(value, np.random.RandomState):
         return {"RandomState": _pack(value.get_state())}
-    if dataclasses.is_dataclass(value) and _PREFIX in (name := stored_name(type(value)) or ""):
+    if hasattr(value, "__dataclass_fields__") and _PREFIX in (
+        name := stored_name(type(value)) or ""
+    ):
         return {name.removeprefix(_PREFIX): _pack_fields(value.__getstate__())}
     return list(value) if isinstance(value, range) else value
 

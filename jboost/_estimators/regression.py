@@ -1,8 +1,12 @@
 """Regression on one output whose range is not known in advance."""
 
+import dataclasses
+
 import numpy as np
 
 from jboost import losses, sets
+from jboost._estimators.categories import Categories
+from jboost._estimators.contexts import Contexts
 from jboost._estimators.driver import Driver
 from jboost._estimators.records import Record
 from jboost._estimators.settings import Recipe
@@ -18,27 +22,31 @@ class Regression(Record):
     recipe: Recipe
     range: TargetRange
     driver: Driver
+    categories: Categories = dataclasses.field(default_factory=Categories)
 
     @classmethod
     def start(cls, recipe: Recipe, quantile: float | None, clip_outliers: bool) -> "Regression":
         loss = losses.Squared() if quantile is None else losses.Pinball(quantile)
         target_range = TargetRange(clip_outliers)
-        return cls(recipe, target_range, recipe.start(_interval(target_range.scale), loss))
+        driver = recipe.start(_interval(target_range.scale), loss)
+        return cls(recipe, target_range, driver, Categories(blends=quantile is None))
 
-    def predict(self, contexts: np.ndarray) -> np.ndarray:
-        predictions = _to_target(self.driver.predict(contexts), self.range.scale)
-        return np.clip(predictions, self.range.low, self.range.high)
+    def predict(self, contexts: Contexts) -> np.ndarray:
+        predictions = _to_target(self.categories.predict(self.driver, contexts), self.range.scale)
+        return np.minimum(np.maximum(predictions, self.range.low), self.range.high)
 
-    def learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def learn(self, contexts: Contexts, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Returns each row's prediction before it was learnt."""
         seen, scale = self.range, self.range.scale
         lows, highs, admitted = [], [], []
         stretches = [(0, scale)]  # the row at which each scale takes over
-        rows = zip(np.clip(targets, -_LARGEST, _LARGEST).tolist(), weights.tolist(), strict=True)
+        rows = zip(targets.tolist(), weights.tolist(), strict=True)
         for row, (target, weight) in enumerate(rows):
             lows.append(seen.low)
             highs.append(seen.high)
-            admitted.append(seen.admit(target) if weight else seen.low)
+            admitted.append(
+                seen.admit(min(max(target, -_LARGEST), _LARGEST)) if weight else seen.low
+            )
             if seen.scale is not stretches[-1][1]:
                 stretches.append((row, seen.scale))
 
@@ -49,22 +57,29 @@ class Regression(Record):
                 continue
             first = None
             if new is not scale:  # this row's target moved the set, so predict it before the move
-                first = _to_target(self.driver.predict(contexts[[start]])[0], scale)
+                first = _to_target(
+                    self.categories.predict(self.driver, contexts[[start]])[0], scale
+                )
                 self._move(scale, new)
                 scale = new
             scaled = (np.array(admitted[start:stop]) - scale.origin) / scale.unit
-            actions = self.driver.learn(contexts[start:stop], scaled, weights[start:stop])
+            actions = self.categories.learn(
+                self.driver, contexts[start:stop], scaled, weights[start:stop]
+            )
             predictions[start:stop] = _to_target(actions, scale)
             if first is not None:
                 predictions[start] = first
-        return np.clip(predictions, lows, highs)
+        return np.minimum(np.maximum(predictions, lows), highs)
+
+    def importances(self) -> np.ndarray:
+        return self.categories.importances(self.driver)
 
     def _move(self, old: Scale, new: Scale) -> None:
-        booster, state = self.driver.parts()
         if new.restarts == old.restarts:
-            self.driver = Driver.of(booster.replace(decision_set=_interval(new)), state)
+            self.driver.change(decision_set=_interval(new))
         else:
-            self.driver = self.recipe.start(_interval(new), booster.loss)
+            self.driver = self.recipe.start(_interval(new), self.driver.booster.loss)
+            self.categories = Categories(self.categories.blends)
 
 
 def enclosing(lower: float, upper: float) -> sets.Box:

@@ -16,6 +16,7 @@ Seed = int | np.random.RandomState | None
 
 # A round costs more with each class, and more learners hardly change the labels.
 CLASSIFIER_LEARNERS = 250
+_LIGHTEST = 1e-30
 _HEAVIEST = 1e15  # its square, which learners sum, must fit in float32
 
 
@@ -35,6 +36,19 @@ class Recipe(Record):
         if self.learner is not None:
             booster = booster.replace(learner=self.learner)
         return Driver.of(booster, booster.init(jax.random.key(self.seed), np.zeros(self.width)))
+
+
+class UsualWeight(Record):
+    """Σw²/Σw. In this unit even rare heavy rows weigh about 1, so that no step saturates."""
+
+    total: float = 0.0
+    squares: float = 0.0
+
+    def see(self, weight: float) -> float:
+        """Returns a positive weight in that unit."""
+        self.total += weight
+        self.squares += weight**2
+        return max(weight * self.total / self.squares, _LIGHTEST) if self.squares else 1.0
 
 
 def check_seed(name: str, seed: Seed) -> int:

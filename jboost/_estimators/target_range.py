@@ -4,6 +4,7 @@ import dataclasses
 
 from jboost._estimators.records import Record
 from jboost._features.origins import SAMPLE_SIZE, middle_and_spread
+from jboost._types import Scalar
 
 _EARLY_FENCE = 100  # spreads from the median, while there are too few targets to have a range
 _FENCE = 10  # widths beyond the range: a target further out is an outlier ...
@@ -23,7 +24,7 @@ class Scale(Record):
     upper: float = 0.0
     restarts: int = 0  # what was learnt before the last one is in other coordinates
 
-    def replace(self, **changes: float) -> "Scale":
+    def replace(self, **changes: Scalar) -> "Scale":
         return Scale(**vars(self) | changes)
 
 

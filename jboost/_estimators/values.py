@@ -5,7 +5,6 @@ import decimal
 import functools
 import hashlib
 import numbers
-import struct
 from enum import Enum
 from typing import Any
 
@@ -14,8 +13,10 @@ import numpy as np
 from jboost._types import ArrayLike
 
 NUMBER, CATEGORY, TIME = "numbers", "categories", "times"
-WIDTHS = {NUMBER: 1, CATEGORY: 4, TIME: 4}
+CODE = "digits"  # as text, they may be a number or an id, and so give the features of both
+WIDTHS = {NUMBER: 1, CATEGORY: 4, TIME: 4, CODE: 5}
 
+_TRUTHS = {"true": "1", "false": "0"}
 _DAY = 86400.0
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
@@ -46,10 +47,10 @@ def is_foreign(value: object) -> bool:
     return not (_is_null(value) or isinstance(value, tuple(_KINDS.values())))
 
 
-def encode(value: Any, kind: str) -> tuple[float, ...]:
-    """The `WIDTHS[kind]` features of a value that is not missing."""
+def encode(value: Any, kind: str, verbatim: bool = False) -> tuple[float, ...]:
+    """The features of a value that is not missing. Version 1 named categories `verbatim`."""
     if kind == CATEGORY:
-        return _hashed(_category_name(value))
+        return _hashed(_category_name(value, verbatim))
     if kind == TIME:
         return calendar(*_seconds(value))
     if isinstance(value, _DURATIONS):
@@ -60,6 +61,20 @@ def encode(value: Any, kind: str) -> tuple[float, ...]:
         return (float(value),)
     except OverflowError:
         return (np.inf if value > 0 else -np.inf,)
+
+
+def keys(block: np.ndarray) -> np.ndarray:
+    """The digest of each row's category, from its features. 0 stands for a missing value."""
+    parts = np.zeros((len(block), WIDTHS[CATEGORY]), "<u2")
+    parts[:, : block.shape[1]] = np.nan_to_num(block) * 2**16
+    return parts.view("<u8")[:, 0].astype(np.uint64)
+
+
+@functools.lru_cache(maxsize=4096)
+def digest(name: str) -> int:
+    """64 bits that never change, as saved models depend on them."""
+    hashed = hashlib.blake2b(name.encode(errors="backslashreplace"), digest_size=8)
+    return int.from_bytes(hashed.digest(), "little")
 
 
 def calendar(seconds: ArrayLike, local_seconds: ArrayLike) -> tuple[ArrayLike, ...]:
@@ -87,14 +102,15 @@ def _seconds(value: Any) -> tuple[float, float]:
     return local - (value.utcoffset() or datetime.timedelta()).total_seconds(), local
 
 
-def _category_name(value: object) -> str:
+def _category_name(value: object, verbatim: bool) -> str:
     # A reader may give the same code as "7" in one piece of a file, and as 7 or 7.0 in another.
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if whole else value)
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    name = str(value)
+    return name if verbatim else _TRUTHS.get(name.strip().lower(), name.strip())
 
 
 @functools.lru_cache(maxsize=4096)
 def _hashed(name: str) -> tuple[float, ...]:
-    """A category's place in four random orders, so that a few splits set it apart."""
-    digest = hashlib.blake2b(name.encode(errors="backslashreplace"), digest_size=8).digest()
-    return tuple(place / 2**16 for place in struct.unpack("<4H", digest))
+    """A category's place in four random orders. Together they are its digest."""
+    return tuple((digest(name) >> shift) % 2**16 / 2**16 for shift in (0, 16, 32, 48))

@@ -1,91 +1,27 @@
 """Online regression and classification as River estimators."""
 
 import math
-import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from river import base
+from river.utils import dataframe
 
 from jboost import _checks
+from jboost._estimators.class_weights import ClassTotals, ClassWeight
 from jboost._estimators.classification import Classification
-from jboost._estimators.driver import uninterrupted
-from jboost._estimators.records import Checkpointable
+from jboost._estimators.guards import exclusive
 from jboost._estimators.regression import Regression
-from jboost._estimators.settings import CLASSIFIER_LEARNERS, Recipe, check_seed, check_weights
-from jboost._estimators.slots import Slots, read
+from jboost._estimators.settings import CLASSIFIER_LEARNERS, Recipe
 from jboost._estimators.values import is_foreign, kind_of
+from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
-
-_LEAST_SLOTS = 64
-
-
-class _RiverEstimator(Checkpointable):
-    """The model is built at the first row, which shows how many features to make room for."""
-
-    def __init__(
-        self,
-        learner: WeakLearner | None = None,
-        num_learners: int = OnlineBooster.num_learners,
-        gamma: float = OnlineBooster.gamma,
-        max_features: int | None = None,
-        seed: int | None = None,
-    ) -> None:
-        self.learner = learner
-        self.num_learners = num_learners
-        self.gamma = gamma
-        self.max_features = max_features
-        self.seed = seed
-        self._slots_ = Slots(0, {})
-        self._model_: Any = None
-
-    @classmethod
-    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        yield {"num_learners": 4}
-
-    def _predict(self, x: Mapping[Hashable, object]) -> Any:
-        features = read(x)
-        if self._model_ is None:
-            return None
-        return self._model_.predict(self._slots_.context(features)[None])[0]
-
-    def _learn(
-        self, x: Mapping[Hashable, object], w: float, start: Callable[[Recipe], Any], target: Any
-    ) -> None:
-        features = read(x)
-        if type(w) is not float or w != 1:
-            w = float(check_weights("w", _checks.real("w", w)))
-        if not w:
-            return
-        if self._model_ is None:
-            size = self._room_for(len(features))
-            seed = check_seed("seed", self.seed)
-            model = start(Recipe(self.learner, self.num_learners, self.gamma, seed, size))
-            self._slots_, self._model_ = Slots(size, {}), model
-        overflowed = self._slots_.overflowed
-        with uninterrupted():
-            context = self._slots_.context_then_see(features)
-            self._model_.learn(context[None], np.array([self._admit(target)]), np.array([w]))
-        if self._slots_.overflowed and not overflowed:
-            warnings.warn(
-                f"more than {self._slots_.size} features are in use, so the newest are ignored: "
-                "raise max_features",
-                stacklevel=3,
-            )
-
-    def _admit(self, target: Any) -> Any:
-        """The target as the model takes it."""
-        return target
-
-    def _room_for(self, features: int) -> int:
-        if self.max_features is not None:
-            return _checks.integer("max_features", self.max_features)
-        return _LEAST_SLOTS * max(math.ceil(2 * features / _LEAST_SLOTS), 1)
+from jboost.river._base import Dict, RiverEstimator, dicts_of, rows_of
 
 
-class OnlineRegressor(_RiverEstimator, base.Regressor):
+class OnlineRegressor(RiverEstimator, base.MiniBatchRegressor):
     """Predicts the mean or a quantile from dicts of numbers, strings and times.
 
     A prediction lies between the least and the greatest past target; before any it is 0.
@@ -125,20 +61,34 @@ class OnlineRegressor(_RiverEstimator, base.Regressor):
         self.quantile = quantile
         self.clip_outliers = clip_outliers
 
-    def learn_one(self, x: Mapping[Hashable, object], y: float, w: float = 1.0) -> None:
+    def learn_one(self, x: Dict, y: float, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
         finite = type(y) is float and math.isfinite(y)
-        self._learn(x, w, self._start, y if finite else _checks.real("y", y))
+        self._learn([x], [y if finite else _checks.real("y", y)], self._weight(w))
 
-    def predict_one(self, x: Mapping[Hashable, object]) -> float:
+    def learn_many(self, X: ArrayLike, y: ArrayLike, w: ArrayLike = 1.0) -> None:
+        """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
+        dicts, targets, weights = rows_of(X, y, w)
+        numbers = _checks.numeric("y", targets).astype(np.float64)
+        _checks.refuse_unless(np.isfinite(numbers), "y", "finite")
+        self._learn(dicts, numbers.tolist(), weights)
+
+    def predict_one(self, x: Dict) -> float:
         """Predicts one row. It changes nothing."""
-        return float(self._predict(x) or 0.0)
+        predictions = self._predict([x])
+        return 0.0 if predictions is None else float(predictions[0])
+
+    def predict_many(self, X: ArrayLike) -> ArrayLike:
+        """Predicts a data frame's rows, as a series of the same library. It changes nothing."""
+        predictions = self._predict(dicts_of(X))
+        predictions = np.zeros(len(X)) if predictions is None else predictions
+        return dataframe.to_native_series(predictions, name=None, like=dataframe.into_frame(X))
 
     def _start(self, recipe: Recipe) -> Regression:
         return Regression.start(recipe, self.quantile, self.clip_outliers)
 
 
-class OnlineClassifier(_RiverEstimator, base.Classifier):
+class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
     """Predicts one of the classes seen so far from dicts of numbers, strings and times.
 
     Args:
@@ -148,6 +98,8 @@ class OnlineClassifier(_RiverEstimator, base.Classifier):
         max_features: How many features can be in use at once; a string or a time counts as four.
             `None` makes room for twice those of the first row, and for at least 64.
         seed: `None` is seed 0.
+        class_weight: A dict of factors on the weights of each class's rows, or `"balanced"` to give
+            all classes the same total over the rows so far.
 
     Example:
         >>> from jboost.river import OnlineClassifier
@@ -168,30 +120,70 @@ class OnlineClassifier(_RiverEstimator, base.Classifier):
         gamma: float = OnlineBooster.gamma,
         max_features: int | None = None,
         seed: int | None = None,
+        class_weight: ClassWeight = None,
     ) -> None:
         super().__init__(learner, num_learners, gamma, max_features, seed)
+        self.class_weight = class_weight
+        self._class_totals_ = ClassTotals()
 
     @property
     def _multiclass(self) -> bool:
         return True
 
-    def learn_one(self, x: Mapping[Hashable, object], y: Hashable, w: float = 1.0) -> None:
+    def learn_one(self, x: Dict, y: Hashable, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
-        if not isinstance(y, Hashable) or not (is_foreign(y) or kind_of(y, "y")):
+        if not _is_label(y):
             raise ValueError(f"y must be a hashable label, not NaN or missing, got {y!r}")
-        self._learn(x, w, self._start, y)
+        self._learn([x], [y], self._weight(w))
 
-    def predict_proba_one(self, x: Mapping[Hashable, object], **kwargs: object) -> dict[Any, float]:
+    def learn_many(self, X: ArrayLike, y: ArrayLike, w: ArrayLike = 1.0) -> None:
+        """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
+        dicts, labels, weights = rows_of(X, y, w)
+        valid = np.array(list(map(_is_label, labels)), bool)
+        _checks.refuse_unless(valid, "y", "a hashable label, not NaN or missing")
+        self._learn(dicts, labels, weights)
+
+    @exclusive
+    def predict_proba_one(self, x: Dict, **kwargs: object) -> dict[Any, float]:
         """The probability of each class seen so far. It changes nothing."""
-        probabilities = self._predict(x)
+        probabilities = self._predict([x])
         if probabilities is None:
             return {}
-        return dict(zip(self._numbers_, probabilities.tolist(), strict=False))
+        return dict(zip(self._numbers_, probabilities[0].tolist(), strict=False))
+
+    def predict_proba_many(self, X: ArrayLike) -> ArrayLike:
+        """A data frame with a column for each class seen so far. It changes nothing."""
+        labels, probabilities = self._classify(X)
+        return dataframe.to_native_frame(
+            probabilities, like=dataframe.into_frame(X), columns=labels
+        )
+
+    def predict_many(self, X: ArrayLike) -> ArrayLike:
+        """The likeliest label of each row of a data frame, or `None` before any is learnt."""
+        labels, probabilities = self._classify(X)
+        chosen = [labels[i] for i in probabilities.argmax(axis=1)] if labels else [None] * len(X)
+        return dataframe.to_native_series(chosen, name=None, like=dataframe.into_frame(X))
+
+    @exclusive
+    def _classify(self, X: ArrayLike) -> tuple[list[Hashable], np.ndarray]:
+        probabilities = self._predict(dicts_of(X))
+        if probabilities is None:
+            return [], np.empty((len(X), 0))
+        return list(self._numbers_), probabilities
 
     def _start(self, recipe: Recipe) -> Classification:
         model = Classification.start(recipe, 0)
         self._numbers_ = {}
         return model
 
+    def _weigh(self, targets: list[Hashable], weights: np.ndarray) -> np.ndarray:
+        return self._class_totals_.weigh(self.class_weight, targets, weights)
+
     def _admit(self, target: Hashable) -> int:
         return self._numbers_.setdefault(target, len(self._numbers_))
+
+
+def _is_label(y: object) -> bool:
+    return type(y) in (str, int, bool) or (
+        isinstance(y, Hashable) and bool(is_foreign(y) or kind_of(y, "y"))
+    )

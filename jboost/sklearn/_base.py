@@ -5,26 +5,26 @@ from collections.abc import Iterator
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.base import BaseEstimator
+from scipy import sparse
 from sklearn.utils import Tags, check_array, column_or_1d
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
-from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_weights
 from jboost._estimators.values import is_foreign, kind_of
 from jboost._types import ArrayLike
-from jboost.sklearn import _frames
+from jboost.sklearn import _frames, _tables
+from jboost.sklearn._parameters import Parameterised
 
 
-class Estimator(Checkpointable, BaseEstimator):
+class Estimator(Parameterised):
     """Takes arrays and frames. The name of whatever it learns ends in `_`, even if private."""
 
     _layout_: _frames.Layout
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     @contextlib.contextmanager
@@ -41,13 +41,13 @@ class Estimator(Checkpointable, BaseEstimator):
     def _read_features(self, X: ArrayLike) -> np.ndarray:
         """The float64 features of rows to predict. NaN is missing."""
         check_is_fitted(self)
-        return self._encode(X)[0]
+        return self._encode(X, learning=False)[0]
 
     def _read_rows(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike, *, allow_empty: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The features, targets and weights of rows to learn. The first call fixes the columns."""
-        features, layout = self._encode(X)
+        features, layout = self._encode(X, learning=True)
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -63,15 +63,17 @@ class Estimator(Checkpointable, BaseEstimator):
         self._layout_ = layout
         return features, targets, weights
 
-    def _encode(self, X: ArrayLike) -> tuple[np.ndarray, _frames.Layout]:
+    def _encode(self, X: ArrayLike, *, learning: bool) -> tuple[np.ndarray, _frames.Layout]:
         layout = getattr(self, "_layout_", None)
-        table = _frames.as_table(X, self)
-        validate_data(self, table, reset=layout is None, skip_check_array=True)
-        return _frames.encode(table, layout)
+        table = _tables.as_table(X, self)
+        _tables.check_columns(self, table, reset=layout is None)
+        return _frames.encode(table, layout, learning)
 
 
 def read_targets(y: ArrayLike) -> np.ndarray:
     """Finite float64 targets, of shape (rows,) or (rows, outputs)."""
+    if not sparse.issparse(y) and (y := _checks.unmasked(y)).dtype.kind in "mM":
+        y = np.where(np.isnat(y), np.nan, y.astype(np.int64))
     targets = check_array(
         y,
         dtype=np.float64,
@@ -81,7 +83,7 @@ def read_targets(y: ArrayLike) -> np.ndarray:
         input_name="y",
     )
     finite = np.isfinite(targets).all(axis=tuple(range(1, targets.ndim)))
-    _checks.refuse_unless(finite, "y", "finite, with no NaN or infinity")
+    _checks.refuse_unless(finite, "y", "finite, with no NaN, infinity or missing value")
     return targets
 
 
@@ -91,7 +93,7 @@ def read_labels(name: str, y: ArrayLike) -> np.ndarray:
         y = nw.from_native(y, series_only=True).to_numpy()
     elif isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":
         y = y if all(isinstance(label, str) for label in y) else np.array(y, object)
-    labels = np.asarray(y)
+    labels = _checks.unmasked(y)
     if labels.ndim != 1:
         labels = column_or_1d(labels, warn=True)
     if labels.dtype == object:

@@ -1,15 +1,18 @@
 """Turns arrays and data frames into float64 features."""
 
+import dataclasses
+import itertools
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.utils import check_array
 
 from jboost._estimators import values
 from jboost._estimators.records import Record
-from jboost._estimators.values import CATEGORY, NUMBER, TIME, WIDTHS
+from jboost._estimators.text import Notation, is_missing
+from jboost._estimators.values import CATEGORY, CODE, NUMBER, TIME, WIDTHS
 from jboost._types import ArrayLike
+from jboost.sklearn import _text_columns
 
 
 class Layout(Record):
@@ -17,64 +20,69 @@ class Layout(Record):
 
     kinds: list[str | None]
     widths: list[int]
+    notations: dict[int, Notation] = dataclasses.field(default_factory=dict)  # of text columns
+    verbatim: bool = False  # as in version 1: categories are not tidied, and are shown as hashes
+
+    def category_blocks(self) -> list[slice]:
+        """Where each category's hashed features are. `values.keys` turns them into a digest."""
+        edges = itertools.pairwise(itertools.accumulate(self.widths, initial=0))
+        return [
+            slice(start + (kind == CODE), stop)
+            for kind, (start, stop) in zip(self.kinds, edges, strict=True)
+            if kind in (CATEGORY, CODE)
+        ]
+
+    def by_column(self, shares: np.ndarray) -> np.ndarray:
+        """Each column's share, from one for each feature."""
+        columns = np.repeat(np.arange(len(self.widths)), self.widths)
+        summed = np.bincount(columns, shares[: len(columns)], len(self.widths))
+        return summed / (summed.sum() or 1)
 
 
-def as_table(X: ArrayLike, estimator: Any) -> Any:
-    """Returns a data frame as it is, and anything else as a checked two-dimensional array."""
-    if nw.dependencies.is_into_dataframe(X):
-        if not X.shape[1]:
-            raise ValueError("X must have at least one column")
-        return X
-    if hasattr(X, "collect"):
-        raise TypeError("X is a lazy frame: call its collect() first")
-    if isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(np.float64 if X.dtype.kind in "biuf" else object), np.nan)
-    elif isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        X = np.array(X, object)  # or else the numbers beside a string would become strings
-    return check_array(
-        X,
-        dtype=None,
-        ensure_all_finite=False,
-        ensure_min_samples=0,
-        estimator=estimator,
-        input_name="X",
-    )
-
-
-def encode(table: ArrayLike, layout: Layout | None) -> tuple[np.ndarray, Layout]:
+def encode(
+    table: ArrayLike, layout: Layout | None, learning: bool = True
+) -> tuple[np.ndarray, Layout]:
     """The features of `as_table`'s result, and the layout with what this table adds to it."""
     count = table.shape[1]
     if isinstance(table, np.ndarray):
         plain = layout is None or (layout.kinds == [NUMBER] * count and max(layout.widths) == 1)
         if plain and table.dtype.kind in "biuf":
-            return np.asarray(table, np.float64), Layout([NUMBER] * count, [1] * count)
+            return np.asarray(table, np.float64), layout or Layout([NUMBER] * count, [1] * count)
         columns: Any = enumerate(table.T)
     else:
         frame = nw.from_native(table, eager_only=True)
         columns = ((series.name, series) for series in frame.iter_columns())
 
-    blocks: list[np.ndarray] = []
-    kinds: list[str | None] = []
+    known = layout or Layout([None] * count, [])
+    new = Layout([], [], dict(known.notations), known.verbatim)
+    blocks = []
     for index, (name, column) in enumerate(columns):
-        kind = layout.kinds[index] if layout else None
-        found, block = _encode_column(column, name, kind)
+        kind = known.kinds[index]
+        found, block = _encode_typed(column, kind) or _encode_cells(
+            column, name, kind, index, new, learning
+        )
         if not np.isnan(block).all():  # readers give an empty column whatever type they like
             if kind not in (None, found):
                 raise ValueError(f"column {name!r} of X held {kind} before, and now holds {found}")
             kind = found
+        if layout and layout.widths[index] < WIDTHS[CODE] and kind == CODE:
+            kind, block = NUMBER, block[:, :1]  # it was empty at first, and has no room for both
         blocks.append(_resized(block, layout.widths[index]) if layout else block)
-        kinds.append(kind)
-    return np.hstack(blocks), Layout(kinds, [block.shape[1] for block in blocks])
+        new.kinds.append(kind)
+        new.widths.append(blocks[-1].shape[1])
+    return np.hstack(blocks), new
 
 
-def _encode_column(column: ArrayLike, name: object, expected: str | None) -> tuple[str, np.ndarray]:
-    if isinstance(column, np.ndarray):
-        if column.dtype.kind in "biuf" and expected != CATEGORY:
-            return NUMBER, column.astype(np.float64)[:, None]
-        return _encode_objects(list(column), name, expected == CATEGORY)
+def _encode_typed(column: ArrayLike, expected: str | None) -> tuple[str, np.ndarray] | None:
+    """The quick way, for a column whose type is numbers or times."""
     dtype = column.dtype
-    if expected == CATEGORY or dtype in (nw.Categorical, nw.Enum):
-        return _encode_objects(column.to_list(), name, True)
+    if expected in (CATEGORY, CODE):
+        return None
+    if isinstance(column, np.ndarray):
+        return (NUMBER, column.astype(np.float64)[:, None]) if dtype.kind in "biuf" else None
+    if dtype.is_integer():  # Arrow refuses to round a large integer, and NumPy does not
+        numbers = np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
+        return NUMBER, numbers.astype(np.float64)[:, None]
     if dtype.is_numeric() or dtype == nw.Boolean:
         return NUMBER, np.asarray(column.cast(nw.Float64).to_numpy(), np.float64)[:, None]
     if dtype == nw.Datetime:
@@ -83,18 +91,59 @@ def _encode_column(column: ArrayLike, name: object, expected: str | None) -> tup
         seconds = _seconds(utc.dt.replace_time_zone(None)), _seconds(local)
         with np.errstate(invalid="ignore"):
             return TIME, np.column_stack(values.calendar(*seconds))
-    return _encode_objects(column.to_list(), name, False)
+    return None
 
 
-def _encode_objects(cells: list[Any], name: object, categorical: bool) -> tuple[str, np.ndarray]:
-    if categorical:  # a declared category may be anything, such as an interval from `pandas.cut`
-        cells = [str(cell) if values.is_foreign(cell) else cell for cell in cells]
-    kinds = [values.kind_of(cell, name) for cell in cells]
-    found = {kind for kind in kinds if kind}
-    kind = found.pop() if len(found) == 1 and not categorical else CATEGORY
+def _encode_cells(
+    column: ArrayLike, name: object, kind: str | None, index: int, layout: Layout, learning: bool
+) -> tuple[str, np.ndarray]:
+    """Reads cell by cell, and notes in the layout how the column writes numbers or dates."""
+    is_array = isinstance(column, np.ndarray)
+    cells = list(column) if is_array else column.to_list()
+    is_declared = not is_array and column.dtype in (nw.Categorical, nw.Enum)
+    is_new = kind is None
+    if (
+        is_new
+        and not is_declared
+        and all(isinstance(cell, str) and is_missing(cell) for cell in cells)
+    ):
+        cells = [None] * len(cells)
+    kind = kind or (CATEGORY if is_declared else _text_columns.first_kind(cells, name))
+    if kind == CATEGORY:
+        return kind, _encode_categories(cells, name, layout.verbatim)
+
+    plain = NUMBER if kind == CODE else kind
+    notation = layout.notations.get(index, Notation(plain))
+    was_text = is_new or index in layout.notations
+    if learning and any(isinstance(cell, str) for cell in cells):
+        notation = layout.notations[index] = _text_columns.refined(notation, cells, name)
+    converted, complaint = _text_columns.convert(cells, name, notation)
+    block = _block(
+        [None if cell is None else values.encode(cell, plain) for cell in converted], plain
+    )
+    if kind == CODE:
+        return kind, np.hstack([block, _encode_categories(cells, name, layout.verbatim)])
+    if complaint and not was_text:
+        raise ValueError(f"column {name!r} of X held {kind} before, and now {complaint}")
+    if complaint:
+        _text_columns.warn_of_gaps(name, kind, complaint)
+    return kind, block
+
+
+def _encode_categories(cells: list[Any], name: object, verbatim: bool) -> np.ndarray:
+    def features(cell: Any) -> tuple[float, ...] | None:
+        if isinstance(cell, str):
+            is_present = verbatim or bool(cell.strip())
+        else:  # a declared category may be anything, such as an interval from `pandas.cut`
+            is_present = values.is_foreign(cell) or bool(values.kind_of(cell, name))
+        return values.encode(cell, CATEGORY, verbatim) if is_present else None
+
+    return _block(list(map(features, cells)), CATEGORY)
+
+
+def _block(rows: list[tuple[float, ...] | None], kind: str) -> np.ndarray:
     missing = (np.nan,) * WIDTHS[kind]
-    rows = [values.encode(c, kind) if k else missing for c, k in zip(cells, kinds, strict=True)]
-    return kind, np.array(rows, np.float64).reshape(len(cells), WIDTHS[kind])
+    return np.array([row or missing for row in rows], np.float64).reshape(len(rows), WIDTHS[kind])
 
 
 def _seconds(times: ArrayLike) -> np.ndarray:

@@ -4,15 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from jboost._estimators.driver import uninterrupted
+from jboost import _checks
+from jboost._estimators import values
+from jboost._estimators.contexts import NOWHERE, TOKEN_SIZE, Contexts, column_keys
+from jboost._estimators.guards import exclusive, uninterrupted
 from jboost._estimators.settings import Recipe, Seed, check_seed
 from jboost._features import origins
+from jboost._struct import Struct
 from jboost._types import ArrayLike
-from jboost.learners import WeakLearner
+from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.sklearn._base import Estimator
 
 _PIECE = 2048  # rows between chances to interrupt
+_WIDE = 128  # features: so many, as from a vectoriser of words, also get the additive model
 
 
 class OnlineEstimator(Estimator):
@@ -25,8 +31,25 @@ class OnlineEstimator(Estimator):
     random_state: Seed
     n_samples_seen_: int
 
+    _waiting_: list[np.ndarray]  # the features, targets and weights that a delay still holds back
+    _learn: Callable[[Contexts, np.ndarray, np.ndarray], np.ndarray]
+    _importances: Callable[[], np.ndarray]
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_samples_seen_")
+
+    @property
+    @exclusive
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share in what the model has learnt."""
+        check_is_fitted(self)
+        try:
+            return self._layout_.by_column(self._importances())
+        except NotImplementedError as error:
+            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
+
+    def _default_part(self, name: str) -> Struct | None:
+        return AdaptiveTrees() if name == "learner" else None
 
     def _begin(self, width: int) -> Recipe:
         self.n_samples_seen_ = 0
@@ -34,35 +57,74 @@ class OnlineEstimator(Estimator):
         seed = check_seed("random_state", self.random_state)
         return Recipe(self.learner, self.num_learners, self.gamma, seed, width)
 
-    def _contexts(self, X: ArrayLike) -> np.ndarray:
+    def _contexts(self, X: ArrayLike) -> Contexts:
         features = self._read_features(X)
-        return origins.measure(self._origins_, features)
+        return Contexts(origins.measure(self._origins_, features), self._tokens(features))
 
-    def _stream(
-        self,
-        learn: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
-        features: np.ndarray,
-        targets: np.ndarray,
-        weights: np.ndarray,
-    ) -> list[np.ndarray]:
-        """Calls `learn` on one piece after another, each of which is learnt whole or not at all."""
+    def _tokens(self, features: np.ndarray) -> np.ndarray:
+        if self._layout_.verbatim:
+            return np.zeros((len(features), 0, TOKEN_SIZE), np.int64)
+        blocks, is_wide = self._layout_.category_blocks(), features.shape[1] >= _WIDE
+        tokens = np.full((len(features), len(blocks) + is_wide, TOKEN_SIZE), NOWHERE)
+        tokens[:, len(blocks) :, 0] = 1  # a token that every row has, to start the additive model
+        for token, block in zip(tokens.swapaxes(0, 1), blocks, strict=False):
+            places = range(block.start, block.stop)
+            token[:, 0] = column_keys(values.keys(features[:, block]), block.start)
+            token[:, 1 : 1 + len(places)] = places
+        return tokens
+
+    def _stream(self, *columns: np.ndarray, delay: int = 0) -> list[np.ndarray]:
+        """The predictions for one piece after another. Each is learnt whole or not at all."""
         results = []
-        for start in range(0, len(features), _PIECE):
-            rows = slice(start, start + _PIECE)
-            live = weights[rows] > 0
+        for start in range(0, len(columns[0]) or hasattr(self, "_waiting_"), _PIECE):
+            piece = [column[start : start + _PIECE] for column in columns]
             with uninterrupted():
-                contexts = origins.measure_then_see(self._origins_, features[rows], live)
-                results.append(learn(contexts, targets[rows], weights[rows]))
-                self.n_samples_seen_ += int(live.sum())
+                is_late = delay or hasattr(self, "_waiting_")
+                results.append(self._play_late(piece, delay) if is_late else self._play(*piece))
         return results
+
+    def _play(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        numbers = origins.measure_then_see(self._origins_, features, weights > 0)
+        predictions = self._learn(Contexts(numbers, self._tokens(features)), targets, weights)
+        self.n_samples_seen_ += int(np.count_nonzero(weights))
+        return predictions
+
+    def _play_late(self, piece: list[np.ndarray], delay: int) -> np.ndarray:
+        """Plays each row at weight 0, and again with its weight once its target has arrived."""
+        count = len(piece[0])
+        if hasattr(self, "_waiting_"):
+            pairs = zip(self._waiting_, piece, strict=True)
+            piece = [
+                np.concatenate([old, new.reshape(-1, *old.shape[1:])]) if count else old
+                for old, new in pairs
+            ]
+        features, targets, weights = piece
+        played, arrived = (
+            np.arange(len(weights) - count, len(weights)),
+            np.arange(max(len(weights) - delay, 0)),
+        )
+        order = np.argsort(
+            np.concatenate([played, arrived + min(delay, len(weights))]), kind="stable"
+        )
+        if not len(order):
+            return np.empty((0, 0))
+        rows, is_played = np.concatenate([played, arrived])[order], order < count
+        predictions = self._play(features[rows], targets[rows], weights[rows] * ~is_played)
+        self._waiting_ = [column[len(arrived) :].copy() for column in piece]
+        if not delay:
+            del self._waiting_
+        return predictions[is_played]
 
     def _for_fit(self, *columns: np.ndarray) -> list[np.ndarray]:
         """The features, targets and weights in the order in which `fit` learns them."""
-        _, targets, weights = columns
-        rows = np.flatnonzero(weights)
         if not isinstance(self.shuffle, bool | np.bool_) and self.shuffle != "auto":
             raise ValueError(f"shuffle must be True, False or 'auto', got {self.shuffle!r}")
-        if _is_ordered(targets[rows]) if self.shuffle == "auto" else self.shuffle:
+        rows = np.flatnonzero(columns[2])
+        if self.shuffle:  # sorted first, so that the order in which they came leaves no trace
+            features, targets, weights = (column[rows] for column in columns)
+            outputs = targets.reshape(len(rows), -1).T
+            ranks = [np.unique(output, return_inverse=True)[1] for output in outputs]
+            rows = rows[np.lexsort([weights, *features.T[::-1], *ranks])]
             np.random.default_rng(check_seed("random_state", self.random_state)).shuffle(rows)
         return [column[rows] for column in columns]
 
@@ -78,11 +140,5 @@ class OnlineEstimator(Estimator):
         return rows
 
 
-def _is_ordered(targets: np.ndarray) -> bool:
-    """Whether neighbouring targets are more alike, by three standard errors, than by chance."""
-    for output in targets.reshape(len(targets), -1).T:
-        ranks = np.unique(output, return_inverse=True)[1]
-        ranks = ranks - ranks.mean()
-        if ranks[1:] @ ranks[:-1] > 3 * (ranks @ ranks) / np.sqrt(len(ranks)):
-            return True
-    return False
+def check_delay(delay: int) -> int:
+    return _checks.integer("delay", delay, least=0)

@@ -7,12 +7,14 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
+from jboost._estimators.contexts import Contexts
+from jboost._estimators.guards import exclusive
 from jboost._estimators.regression import Regression
 from jboost._estimators.settings import Seed, check_quantile
 from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
-from jboost.sklearn._online import OnlineEstimator
+from jboost.sklearn._online import OnlineEstimator, check_delay
 
 
 class OnlineRegressor(RegressorMixin, OnlineEstimator):
@@ -30,12 +32,13 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         gamma: The edge γ that the learner is assumed to have.
         clip_outliers: Whether a target far outside the range so far is learnt as if it lay on the
             range's edge, until such targets become frequent.
-        shuffle: Whether `fit` shuffles the rows. `"auto"` does if neighbouring targets are alike,
-            as in sorted data. The other methods never do.
+        shuffle: Whether `fit` shuffles the rows, so that their order does not matter. `"auto"` is
+            the same as `True`. The other methods always keep the order.
         random_state: A seed or a `RandomState`. `None` is seed 0.
 
     Attributes:
         n_samples_seen_: The number of rows learnt, those of weight 0 apart.
+        feature_importances_: Each column's share in what has been learnt. The shares sum to 1.
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if `X` had any.
 
@@ -57,7 +60,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         num_learners: int = OnlineBooster.num_learners,
         gamma: float = OnlineBooster.gamma,
         clip_outliers: bool = True,
-        shuffle: bool | str = "auto",
+        shuffle: bool | str = True,
         random_state: Seed = None,
     ) -> None:
         self.quantile = quantile
@@ -73,11 +76,12 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         tags.target_tags.multi_output = True
         return tags
 
+    @exclusive
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Forgets everything, then learns each row once."""
         with self._afresh():
             rows = self._read(X, y, sample_weight, allow_empty=False)
-            self._stream(self._learn, *self._for_fit(*rows))
+            self._stream(*self._for_fit(*rows))
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
@@ -85,16 +89,23 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         self.predict_then_learn(X, y, sample_weight)
         return self
 
+    @exclusive
     def predict_then_learn(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None, *, delay: int = 0
     ) -> np.ndarray:
-        """Learns more rows, and returns what it predicted for each just before it learnt it."""
+        """Learns more rows, and returns what it predicted for each before it learnt it.
+
+        With a `delay` of d, a row is learnt just after the d-th row after it has been predicted.
+        The last d rows wait in the estimator, until a later call brings more rows or has no delay.
+        """
+        delay = check_delay(delay)
         features, targets, weights = self._prepare(self._read, X, y, sample_weight)
+        pieces = self._stream(features, targets, weights, delay=delay)
         if not len(targets):
             return np.empty((*targets.shape, *np.asarray(self.quantile).shape))
-        pieces = self._stream(self._learn, features, targets, weights)
         return self._shaped(np.concatenate(pieces), targets.shape[1:])
 
+    @exclusive
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predicts each row. It changes nothing."""
         contexts = self._contexts(X)
@@ -119,7 +130,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
             raise ValueError(f"y has {outputs} outputs, and had {len(self._models_)} before")
         return features, targets, weights
 
-    def _learn(self, contexts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _learn(self, contexts: Contexts, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         columns = [
             [model.learn(contexts, column, weights) for model in output]
             for output, column in zip(
@@ -127,6 +138,9 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
             )
         ]
         return np.transpose(columns, (2, 0, 1))
+
+    def _importances(self) -> np.ndarray:
+        return np.sum([model.importances() for output in self._models_ for model in output], axis=0)
 
     def _shaped(self, predictions: np.ndarray, target_shape: tuple[int, ...]) -> np.ndarray:
         """From (rows, outputs, levels) to the user's shape."""

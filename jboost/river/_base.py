@@ -1,0 +1,175 @@
+"""What the two River estimators share: they feed dicts, or a frame's rows, to a model."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from river.utils import dataframe
+
+from jboost import _checks
+from jboost._estimators.contexts import Contexts
+from jboost._estimators.guards import exclusive, uninterrupted
+from jboost._estimators.records import Checkpointable
+from jboost._estimators.settings import Recipe, check_seed, check_weights
+from jboost._estimators.slots import Features, Slots
+from jboost._estimators.values import CODE, NUMBER
+from jboost._types import ArrayLike
+from jboost.learners import WeakLearner
+from jboost.online import OnlineBooster
+
+Dict = Mapping[Hashable, object]
+
+_LEAST_SLOTS = 64
+_PIECE = 2048  # rows between chances to interrupt
+_WORD_COUNTS = range(16)  # values that lose little if only their presence is used
+
+
+class RiverEstimator(Checkpointable):
+    """The model is built at the first row, which shows how many features to make room for."""
+
+    _start: Callable[[Recipe], Any]
+
+    def __init__(
+        self,
+        learner: WeakLearner | None = None,
+        num_learners: int = OnlineBooster.num_learners,
+        gamma: float = OnlineBooster.gamma,
+        max_features: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.learner = learner
+        self.num_learners = num_learners
+        self.gamma = gamma
+        self.max_features = max_features
+        self.seed = seed
+        self._slots_ = Slots(0, {})
+        self._model_: Any = None
+        self._has_warned_ = False
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"num_learners": 4}
+
+    @property
+    @exclusive
+    def feature_importances_(self) -> dict[Hashable, float]:
+        """Each key's share in what the model has learnt, among the keys that have a slot."""
+        try:
+            shares = [] if self._model_ is None else self._model_.importances().tolist()
+        except NotImplementedError as error:
+            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
+        sums: dict[Hashable, float] = {}
+        for (key, *_), slot in self._slots_.taken.items():
+            sums[key] = sums.get(key, 0.0) + shares[slot.index]
+        total = sum(sums.values()) or 1
+        return {key: share / total for key, share in sums.items()}
+
+    @exclusive
+    def _predict(self, dicts: list[Dict]) -> np.ndarray | None:
+        slots = self._slots_
+        rows = [slots.read(x) for x in dicts]
+        if self._model_ is None:
+            return None
+        numbers = np.array([slots.context(row) for row in rows]).reshape(len(rows), slots.size)
+        return self._model_.predict(Contexts.of(numbers, [slots.tokens(row) for row in rows]))
+
+    @exclusive
+    def _learn(self, dicts: list[Dict], targets: list[Any], weights: np.ndarray) -> None:
+        rows = [self._slots_.read(x) for x in dicts]  # a bad row is refused before any is learnt
+        for start in range(0, len(rows), _PIECE):
+            piece = slice(start, start + _PIECE)
+            with uninterrupted():
+                self._learn_piece(dicts[piece], rows[piece], targets[piece], weights[piece])
+        if self._slots_.overflowed and not self._has_warned_ and any(map(self._loses, rows)):
+            self._has_warned_ = True
+            warnings.warn(
+                f"more than {self._slots_.size} features are in use, so the trees do not see the "
+                "newest: raise max_features",
+                stacklevel=4,
+            )
+
+    def _learn_piece(
+        self, dicts: list[Dict], rows: list[Features], targets: list[Any], weights: np.ndarray
+    ) -> None:
+        weights = self._weigh(targets, weights)
+        live = weights.nonzero()[0]
+        if not len(live):
+            return
+        if self._model_ is None:
+            size, seed = self._room_for(len(rows[live[0]])), check_seed("seed", self.seed)
+            model = self._start(Recipe(self.learner, self.num_learners, self.gamma, seed, size))
+            self._slots_, self._model_ = Slots(size, {}), model
+        slots, numbers, tokens, admitted = self._slots_, [], [], []
+        for row in live.tolist():
+            features = slots.read(dicts[row]) if slots.note(dicts[row]) else rows[row]
+            tokens.append(slots.tokens(features))
+            numbers.append(slots.context_then_see(features))
+            admitted.append(self._admit(targets[row]))
+        self._model_.learn(
+            Contexts.of(np.array(numbers), tokens), np.array(admitted), weights[live]
+        )
+
+    def _weigh(self, targets: list[Any], weights: np.ndarray) -> np.ndarray:
+        return weights
+
+    def _admit(self, target: Any) -> Any:
+        """The target as the model takes it."""
+        return target
+
+    @staticmethod
+    def _weight(w: float) -> np.ndarray:
+        is_usual = type(w) is float and w == 1
+        return np.ones(1) if is_usual else check_weights("w", _checks.real("w", w))[None]
+
+    def _room_for(self, features: int) -> int:
+        if self.max_features is not None:
+            return _checks.integer("max_features", self.max_features)
+        return _LEAST_SLOTS * max(math.ceil(2 * features / _LEAST_SLOTS), 1)
+
+    def _loses(self, features: Features) -> bool:
+        """Whether something that needs a slot has none. The words of a bag need none."""
+        slots = self._slots_
+        takes_words = self.max_features is None and not slots.verbatim
+        return not all(
+            name in slots.taken
+            or name[1] == CODE
+            or (takes_words and name[1] == NUMBER and value in _WORD_COUNTS)
+            for name, value in features.items()
+        )
+
+
+def dicts_of(X: ArrayLike) -> list[Dict]:
+    """The rows of a data frame. A sparse frame's rows hold only what it stores."""
+    if not hasattr(X, "columns"):
+        raise TypeError(f"X must be a data frame, got {type(X).__name__}")
+    if hasattr(X, "sparse") and X.shape[1]:  # as River's vectorisers of words give
+        names, matrix = list(X.columns), X.sparse.to_coo().tocsr()
+        keys, cells = [names[index] for index in matrix.indices], matrix.data.tolist()
+        edges = itertools.pairwise(matrix.indptr)
+        return [
+            dict(zip(keys[start:stop], cells[start:stop], strict=True)) for start, stop in edges
+        ]
+    frame = dataframe.into_frame(X)
+    columns = [column.to_list() for column in frame.iter_columns()]
+    names = frame.columns
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)] or [{}] * len(
+        X
+    )
+
+
+def rows_of(X: ArrayLike, y: ArrayLike, w: ArrayLike) -> tuple[list[Dict], list[Any], np.ndarray]:
+    """The dicts, targets and weights of a mini-batch."""
+    dicts, weights = dicts_of(X), check_weights("w", w)
+    if not isinstance(y, list) and np.ndim(y) != 1:
+        raise ValueError(f"y must have one target for each row, got shape {np.shape(y)}")
+    targets = (
+        y.to_list() if hasattr(y, "to_list") else y.tolist() if hasattr(y, "tolist") else list(y)
+    )
+    if len(targets) != len(dicts):
+        raise ValueError(f"lengths differ: X has {len(dicts)}, y has {len(targets)} rows")
+    if weights.shape not in ((), (len(dicts),)):
+        raise ValueError(f"w must be one number or have shape ({len(dicts)},), got {weights.shape}")
+    return dicts, targets, np.broadcast_to(weights, len(dicts))
