@@ -1,4 +1,4 @@
-"""jboost's defaults beside River and MOA on every stream: accuracy, then speed."""
+"""jboost's defaults beside River, MOA and refitted LightGBM: accuracy, then speed."""
 
 import argparse
 import functools
@@ -13,10 +13,11 @@ from river import forest
 
 import jboost
 from benchmarks import _data, _report
+from benchmarks._peers_tables import frames, noise, words
 from jboost import losses, sets
 from jboost.sklearn import OnlineClassifier, OnlineRegressor
 
-PEERS = "river AMF", "river AMF scaled", "river ARF", "capymoa SGB"
+PEERS = "river AMF", "river AMF scaled", "river ARF", "capymoa SGB", "lightgbm refitted"
 SIZES = 1, 10, 100, 1000
 QUANTILES = 0.1, 0.5, 0.9
 SPEED_SIZES = 10, 20, 50, 100, 200, 500, 1000
@@ -144,7 +145,7 @@ def _plot(out: Path | None, curve: list[tuple], best_peer: float) -> None:
     _report.publish_figure(out, "peers_speed", figure)
 
 
-PARTS = {part.__name__: part for part in (streams, sizes, stress, speed)}
+PARTS = {part.__name__: part for part in (streams, frames, noise, words, sizes, stress, speed)}
 
 
 def main() -> None:

@@ -1,0 +1,43 @@
+"""Prints the seconds that a job takes in this new process, with whichever jboost is on the path."""
+
+import sys
+import time
+
+import numpy as np
+
+ROWS = 2000
+
+
+def first_fit() -> float:
+    from jboost.sklearn import OnlineRegressor
+
+    X = np.random.default_rng(0).normal(size=(500, 8))
+    began = clock()
+    OnlineRegressor().fit(X, X[:, 0] + np.abs(X[:, 1])).predict(X)
+    return clock() - began
+
+
+def river_row(classes: int = 0) -> float:
+    from jboost.river import OnlineClassifier, OnlineRegressor
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2 * ROWS, 16 if classes else 8))
+    y = X[:, :classes].argmax(axis=1) if classes else X[:, 0] + np.abs(X[:, 1])
+    model, times = OnlineClassifier() if classes else OnlineRegressor(), []
+    for row, target in zip(X.tolist(), y.tolist(), strict=True):
+        x = dict(enumerate(row))
+        times.append(clock())
+        model.predict_one(x)
+        model.learn_one(x, target)
+    return (clock() - times[ROWS]) / ROWS
+
+
+JOBS = {
+    "First `fit` and `predict` on 500 rows": first_fit,
+    "River: predict and learn a row, regression": river_row,
+    "River: predict and learn a row, 10 classes": lambda: river_row(10),
+}
+
+if __name__ == "__main__":
+    clock = getattr(time, sys.argv[2])
+    print(JOBS[sys.argv[1]]())
