@@ -8,11 +8,11 @@ from jboost import _checks
 from jboost._stored import stored_as
 from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
-from jboost.sets._base import ConvexSet
+from jboost.sets._base import SolidSet
 from jboost.sets._thresholds import share_out
 
 
-class _Ball(ConvexSet):
+class _Ball(SolidSet):
     center: ArrayLike
     radius: Scalar
 

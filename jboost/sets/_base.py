@@ -11,17 +11,23 @@ from jboost import _checks
 from jboost._struct import Struct
 from jboost._types import ArrayLike, PyTree, Scalar
 from jboost._vectors import norm, polar
+from jboost.sets._iterative import probe_plane, reported
+from jboost.sets._nearest_mix import nearest_mix
+
+_LARGEST_PROBED = 2048  # the matrix of a plane has the square of this many entries
 
 
 class ConvexSet(Struct, abc.ABC):
-    """A closed, bounded, convex set. A subclass gives `project`, `center` and `diameter`.
+    """A closed, bounded, convex set. A subclass gives `center`, `diameter` and one of two methods.
 
-    Annotated fields are the set's settings, as in `jboost.Struct`. The other methods are optional:
-    they tell the solver more about the set.
+    Either of `project` and `minimize_linear` is derived from the other. The remaining methods are
+    optional: they tell the solver more. Annotated fields are settings, as in `jboost.Struct`.
 
     Attributes:
         center: A point well inside the set, as an array. Its shape is the shape of an action.
         diameter: The largest Euclidean distance between two points of the set, or a bound on it.
+        projection_is_costly: Whether a booster should call `minimize_linear` in place of
+            `project` when it has the choice. It is true where `project` is derived.
 
     Example:
         >>> import jax.numpy as jnp
@@ -49,6 +55,16 @@ class ConvexSet(Struct, abc.ABC):
         @property
         def diameter(self) -> Scalar: ...
 
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        has_minimiser = cls.minimize_linear is not ConvexSet.minimize_linear
+        if has_minimiser and cls.project is ConvexSet.project:
+            cls.project = _project_by_mixing  # type: ignore[method-assign]
+
+    @property
+    def projection_is_costly(self) -> bool:
+        return type(self).project is _project_by_mixing
+
     @abc.abstractmethod
     def project(self, x: jax.Array) -> jax.Array:
         """Returns the point of the set nearest to one point `x` in Euclidean distance."""
@@ -67,6 +83,27 @@ class ConvexSet(Struct, abc.ABC):
     def parallel_part(self, vector: jax.Array) -> jax.Array:
         """Returns `vector` less its part at right angles to the plane that the set lies in."""
         return vector
+
+    def find_plane(self) -> jax.Array | None:
+        """Returns the matrix that does the work of `parallel_part` for a set that lacks its own.
+
+        It acts on flattened vectors, and takes two calls of the set for each coordinate. The
+        result is `None` if the set has a `parallel_part`, or over 2,048 coordinates.
+        """
+        fixed = jax.lax.stop_gradient(self)
+        center = _checks.floats("center", fixed.center)
+        is_known = type(self).parallel_part is not ConvexSet.parallel_part
+        if is_known or not 1 < center.size <= _LARGEST_PROBED:
+            return None
+
+        def extreme(direction: jax.Array) -> jax.Array:
+            direction = direction.reshape(center.shape)
+            if type(self).minimize_linear is ConvexSet.minimize_linear:
+                return fixed.project(center + fixed.diameter * direction).ravel()
+            return jnp.asarray(fixed.minimize_linear(-direction), float).ravel()
+
+        flatness = 64 * float(jnp.finfo(center.dtype).eps) * (fixed.diameter + norm(center))
+        return probe_plane(extreme, center.size, flatness)[0]
 
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         """Returns a bound on the distance from `point` to any point of the set."""
@@ -87,3 +124,15 @@ class ConvexSet(Struct, abc.ABC):
 
     def _point(self, name: str, value: ArrayLike) -> jax.Array:
         return _checks.floats(name, value, jnp.shape(self.center))
+
+
+class SolidSet(ConvexSet):
+    """A set that lies in no plane."""
+
+    def parallel_part(self, vector: jax.Array) -> jax.Array:
+        return vector
+
+
+def _project_by_mixing(self: ConvexSet, x: jax.Array) -> jax.Array:
+    """Returns the point of the set nearest to `x`, as a mix of results of `minimize_linear`."""
+    return reported(*nearest_mix(self, self._point("x", x)), f"{type(self).__name__}.project")

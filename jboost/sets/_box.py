@@ -68,6 +68,10 @@ class Box(ConvexSet):
         gradient, (lower, upper) = self._point("gradient", gradient), self.box_bounds()
         return jnp.where(gradient > 0, lower, jnp.where(gradient < 0, upper, self.center))
 
+    def parallel_part(self, vector: jax.Array) -> jax.Array:
+        lower, upper = self.box_bounds()
+        return jnp.where(lower < upper, vector, 0)
+
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         lower, upper = self.box_bounds()
         return norm(jnp.maximum(point - lower, upper - point))

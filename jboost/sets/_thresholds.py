@@ -1,4 +1,4 @@
-"""Exact projections of the form clip(x − θ, 0, cap), without XLA's sort, which is slow on a CPU.
+"""Exact projections of the form clip(x − θ, 0, cap). On a CPU they avoid XLA's slow sort.
 
 Only differences between entries are used, so a large common offset costs no precision.
 """
@@ -27,7 +27,9 @@ def _share_out(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Arr
     largest = jnp.finfo(x.dtype).max
     if x.size > _UNROLLED_SIZE:
         largest /= 4 * x.size  # it sums the entries
-        return _by_pegging(jnp.clip(x, -largest, largest), total, cap)
+        # A GPU sorts fast, and would make the host wait at each turn of pegging's open loop.
+        x = jnp.clip(x, -largest, largest)
+        return jax.lax.platform_dependent(x, total, cap, cpu=_by_pegging, default=_by_sorting)
     x = jnp.clip(x, -largest, largest)
     return _by_network(x, total) if cap is None else _by_capped_network(x, total, cap)
 
@@ -69,6 +71,22 @@ def _threshold(descending: list[jax.Array], total: jax.Array) -> jax.Array:
     """The θ with Σ max(entry − θ, 0) = total."""
     sums = enumerate(itertools.accumulate(descending), start=1)
     return functools.reduce(jnp.maximum, [(part - total) * (1 / count) for count, part in sums])
+
+
+def _by_sorting(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:
+    """Raises all entries together, from where the last one to get a share has none."""
+    cap = total if cap is None else cap
+    full = jnp.sum(jnp.arange(1, x.size, dtype=x.dtype) * cap < total)
+    offsets = jnp.clip(x - jnp.sort(x, descending=True)[full], -cap, cap)
+    # The sum is linear in the rise between kinks, where an entry fills up or begins to share.
+    kinks, turns = jax.lax.sort_key_val(
+        jnp.where(offsets > 0, cap - offsets, -offsets),
+        jnp.where(offsets > 0, -1.0, jnp.ones_like(x)),
+    )
+    lengths = jnp.diff(kinks, append=cap)
+    slopes = jnp.maximum(jnp.sum(offsets > 0, dtype=x.dtype) + jnp.cumsum(turns), 1)
+    sums = jnp.sum(jnp.maximum(offsets, 0)) + jnp.cumsum(slopes * lengths) - slopes * lengths
+    return jnp.clip(offsets + jnp.sum(jnp.clip((total - sums) / slopes, 0, lengths)), 0, cap)
 
 
 def _by_pegging(x: jax.Array, total: jax.Array, cap: jax.Array | None) -> jax.Array:

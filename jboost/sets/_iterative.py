@@ -1,0 +1,82 @@
+"""What the sets without a closed form share."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _checks
+from jboost._types import Scalar
+from jboost._vectors import norm, polar
+
+
+class ConvergenceError(RuntimeError):
+    """An iterative projection or minimisation stopped before it had found its answer."""
+
+
+def reported(point: jax.Array, converged: jax.Array, method: str) -> jax.Array:
+    """Returns `point` if it converged. If not, this raises, or gives NaN where it cannot."""
+    if _checks.is_traced(converged):
+        return jnp.where(converged, point, jnp.nan)
+    if not converged:
+        raise ConvergenceError(
+            f"{method} did not converge. Check that its argument is not NaN; then raise "
+            "max_iterations if the set has it, rescale the coordinates alike, or turn on x64"
+        )
+    return point
+
+
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A product in full precision, which is not a GPU's default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def within_reach(x: jax.Array, center: jax.Array, diameter: Scalar) -> jax.Array:
+    """Brings in a point so far away that only its direction counts, so that nothing overflows."""
+    length, direction = polar(x - center)
+    limit = (diameter + norm(center)) / float(jnp.finfo(x.dtype).eps)
+    return jnp.where(length > limit, center + limit * direction, x)
+
+
+def split_by_span(rows: jax.Array, count: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
+    """Fits `vector` by the first `count` rows of a square matrix, which must be independent.
+
+    Returns:
+        The rows' coefficients, and a matrix whose columns are 0 or form an orthonormal basis of
+        all that is at right angles to those rows.
+    """
+    unused = jnp.arange(len(rows)) >= count
+    basis, triangle = jnp.linalg.qr(jnp.where(unused[None], 0, rows.T))
+    triangle += jnp.diag(unused.astype(rows.dtype))
+    inside = jnp.where(unused, 0, matmul(vector, basis))
+    return jax.scipy.linalg.solve_triangular(triangle, inside), jnp.where(unused[None], basis, 0)
+
+
+def probe_plane(
+    extreme: Callable[[jax.Array], jax.Array], size: int, flatness: Scalar
+) -> tuple[jax.Array, jax.Array]:
+    """Finds the plane that a set lies in, from its extreme points in 2·size directions.
+
+    Each step looks both ways along a direction at right angles to all that is known. Either the
+    set is narrower than `flatness` there, or the two points give a new direction of the plane.
+
+    Returns:
+        The matrix that projects a vector onto the plane's directions, and the mean of the points.
+        They span the plane, so their mean is inside the set and on none of its faces.
+    """
+
+    def look(known: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, jax.Array]:
+        unknown, plane = known
+        direction = polar(matmul(unknown, unknown[jnp.argmax(jnp.diag(unknown))]))[1]
+        ends = jax.lax.map(extreme, jnp.stack([direction, -direction]))
+        width, chord = polar(matmul(unknown, matmul(unknown, ends[0] - ends[1])))
+        is_flat = jnp.abs(width * matmul(chord, direction)) <= flatness
+        found = jnp.where(is_flat, direction, chord)
+        part = jnp.outer(found, found)
+        return (unknown - part, plane + jnp.where(is_flat, 0, part)), jnp.mean(ends, axis=0)
+
+    identity = jnp.asarray(np.eye(size), float)
+    (_, plane), middles = jax.lax.scan(look, (identity, 0 * identity), length=size)
+    is_solid = jnp.trace(plane) > size - 0.5  # then rounding should not mix the coordinates
+    return jnp.where(is_solid, identity, plane), jnp.mean(middles, axis=0)
