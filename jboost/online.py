@@ -9,10 +9,11 @@ import jax.numpy as jnp
 
 from jboost import _checks, _loop, _memory
 from jboost._mixing import Mixer, check_step_sizes
+from jboost._precision import AlgorithmState
 from jboost._stored import stored_as
 from jboost._struct import Struct, over_rows, static
 from jboost._types import ArrayLike, Scalar, Setting, Target
-from jboost.extension import check_delta, check_kappa, extend_for_round
+from jboost.extension import CostRegression, Gauge, check_delta, check_kappa, extend_for_round
 from jboost.learners import AdaptiveTrees, Feedback, Stack, WeakLearner, as_stacked
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -21,11 +22,12 @@ _PREDICTED_TOGETHER = 64  # rows, whose N actions each stay in the cache
 
 
 @stored_as("online.OnlineState")
-class OnlineState(Struct):
+class OnlineState(AlgorithmState):
     """All that an `OnlineBooster` has learnt. Its fields are not part of the interface."""
 
     learners: Stack
     context_shape: tuple[int, ...] = static()
+    gauge: Gauge | None = None  # without one, every round uses the extension
 
 
 @stored_as("online.OnlineInfo")
@@ -50,6 +52,9 @@ class OnlineBooster(Struct):
         xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·(μ + (Wⁱ(context) − μ)/γ)    for i = 1 … N
         play the projection of x^N onto K
         pass the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x to Wⁱ            for i = 1 … N
+
+    If the loss is linear or nearly so, and `delta` and `kappa` are left as `None`, the learners
+    regress the costs instead: see `jboost.extension.CostRegression`.
 
     Attributes:
         decision_set: The set K. Its centre has the shape of an action.
@@ -106,6 +111,7 @@ class OnlineBooster(Struct):
         _memory.check_fits(
             lambda: self._init(key, context),
             "lower num_learners, choose a smaller learner, or use init_sharded",
+            inputs=(key, context),
             num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
         )
         return self._init(key, context)
@@ -147,51 +153,56 @@ class OnlineBooster(Struct):
         self.raise_if_skipped(info.skipped, weights)
         return state, info
 
-    @property
-    def _mixer(self) -> Mixer:
-        return Mixer(self.decision_set, self.gamma, self.step_sizes, self.num_learners)
+    @jax.jit
+    def feature_importances(self, state: OnlineState) -> jax.Array:
+        """Returns each feature's share of what the learners use, with shape (context.size,)."""
+        mixer = self._mixer(self._regression(state.gauge).learner_set)
+        return as_stacked(self.learner).feature_importances(state.learners, mixer)
+
+    def _regression(self, gauge: Gauge | None) -> CostRegression:
+        allowed = as_stacked(self.learner).plays_in_any_set
+        return CostRegression(self.loss, self.decision_set, gauge, allowed)
+
+    def _mixer(self, decision_set: ConvexSet) -> Mixer:
+        return Mixer(decision_set, self.gamma, self.step_sizes, self.num_learners)
 
     @jax.jit
     def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
-        stack = as_stacked(self.learner).init_stack(key, context, self._mixer)
-        return OnlineState(stack, context.shape)
+        gauge = None
+        if self.delta is None and self.kappa is None:
+            gauge = Gauge.empty(self.loss, self.decision_set)
+        mixer = self._mixer(self._regression(gauge).learner_set)
+        stack = as_stacked(self.learner).init_stack(key, context, mixer)
+        return OnlineState(stack, context.shape, gauge)
 
-    def _weak_actions(self, state: OnlineState, contexts: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """x⁰, and W¹ … W^N for each row."""
+    def _weak_actions(
+        self, state: OnlineState, contexts: jax.Array
+    ) -> tuple[Mixer, jax.Array, jax.Array]:
+        """The mixer, x⁰, and W¹ … W^N for each row."""
         # Checked when traced, so at no cost per round. The learners trust their state's shapes.
-        fresh = jax.eval_shape(self._init, jax.random.key(0), jnp.zeros(contexts.shape[1:]))
-        if problem := _checks.mismatch(state, fresh, may_be_batched=False):
+        fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), jnp.zeros(contexts.shape[1:])))
+        if problem := _checks.mismatch(state.learners, fresh.learners, may_be_batched=False):
             raise ValueError(f"state was made with other settings: {problem}")
-        learner, stack, mixer = as_stacked(self.learner), state.learners, self._mixer
-        return learner.start(stack, mixer), learner.predict_stack(stack, contexts, mixer)
+        learner, stack = as_stacked(self.learner), state.learners
+        mixer = self._mixer(self._regression(state.gauge).learner_set)
+        return (
+            mixer,
+            learner.start(stack, mixer),
+            learner.predict_stack(stack, state.as_learnt(contexts), mixer),
+        )
 
     @jax.jit
     def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        start, weak_actions = self._weak_actions(state, context[None])
-        return self.decision_set.project(self._mixer.mix(start, weak_actions[0])[1])
+        mixer, start, weak_actions = self._weak_actions(state, context[None])
+        return self._regression(state.gauge).action(mixer.mix(start, weak_actions[0])[1])
 
     @jax.jit
     def _predict_batch(self, state: OnlineState, contexts: jax.Array) -> jax.Array:
         def predict(contexts: jax.Array) -> jax.Array:
-            mixes = self._mixer.last(*self._weak_actions(state, contexts))
-            return jax.vmap(self.decision_set.project)(mixes)
+            mixer, start, weak_actions = self._weak_actions(state, contexts)
+            return jax.vmap(self._regression(state.gauge).action)(mixer.last(start, weak_actions))
 
-        return _loop.map_rows(predict, contexts, _PREDICTED_TOGETHER)
-
-    def _play(
-        self, start: jax.Array, weak_actions: jax.Array, target: Target, weight: jax.Array
-    ) -> tuple[Feedback, OnlineInfo]:
-        """One row, up to the point where the learners are told their linear losses."""
-        points, last = self._mixer.mix(start, weak_actions)
-        action = self.decision_set.project(last)
-
-        target, valid = self.loss.screen_target(target, action.shape)
-        extended = extend_for_round(self.loss, target, self._mixer, self.delta, self.kappa)
-        gradients = jax.vmap(extended.gradient, (0, None))(points, target)
-
-        valid &= _is_weight(weight) & jnp.isfinite(jnp.sum(gradients))
-        info = OnlineInfo(action, jnp.where(valid, self.loss(action, target), 0), ~valid)
-        return Feedback(gradients, points, weight, weak_actions).only_if(valid), info
+        return _loop.map_rows(predict, contexts, max(min(_PREDICTED_TOGETHER, len(contexts)), 1))
 
     @jax.jit
     def _update(
@@ -205,18 +216,49 @@ class OnlineBooster(Struct):
     def _update_batch(
         self, state: OnlineState, contexts: jax.Array, targets: Target, weights: jax.Array
     ) -> tuple[OnlineState, OnlineInfo]:
-        start, weak_actions = self._weak_actions(state, contexts)
-        play = functools.partial(self._play, start)
-        feedback, info = over_rows(play, weak_actions, targets, weights)
-        learner = as_stacked(self.learner)
-        stack = learner.update_stack(state.learners, contexts, feedback, self._mixer)
-        return state.replace(learners=stack), info
+        # Mix the learners' actions, and play.
+        regression = self._regression(state.gauge)
+        mixer, start, weak_actions = self._weak_actions(state, contexts)
+        points, lasts = over_rows(functools.partial(mixer.mix, start), weak_actions)
+        actions = over_rows(regression.action, lasts)
+
+        # Receive the loss.
+        screen = functools.partial(self.loss.screen_target, action_shape=actions.shape[1:])
+        targets, valid = over_rows(lambda target, _: screen(target), targets, actions)
+        valid &= _is_weight(weights)
+        if self.decision_set.projection_is_costly:  # its solver gives NaN if it fails
+            valid &= jnp.isfinite(over_rows(jnp.sum, actions))
+        regression = regression.observe(actions, targets, jnp.where(valid, weights, 0))
+
+        # Pass each learner the linear loss whose gradient is that of f̂ at the mix before it.
+        def extended_gradients(points: jax.Array, target: Target) -> jax.Array:
+            in_set = self._mixer(regression.flat_set)
+            extended = extend_for_round(self.loss, target, in_set, self.delta, self.kappa)
+            return jax.vmap(extended.gradient, (0, None))(points, target)
+
+        gradients = regression.gradients(points, actions, targets, extended_gradients)
+        valid &= jnp.isfinite(over_rows(jnp.sum, gradients))
+        rows = Feedback(gradients, points, weights, weak_actions)
+        feedback, mixer = (
+            over_rows(Feedback.only_if, rows, valid),
+            self._mixer(regression.learner_set),
+        )
+        contexts = state.as_learnt(contexts)
+        stack = as_stacked(self.learner).update_stack(state.learners, contexts, feedback, mixer)
+
+        info = OnlineInfo(
+            actions, jnp.where(valid, over_rows(self.loss, actions, targets), 0), ~valid
+        )
+        return state.replace(learners=stack, gauge=regression.gauge), info
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         """Raises the `ValueError` that says why a row was skipped, if one was."""
         if not _checks.is_traced(skipped) and jax.device_get(skipped).any():
             _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
-            _checks.refuse_unless(~skipped, "target", self.loss.target_requirement)
+            requirement = self.loss.target_requirement
+            if self.decision_set.projection_is_costly:
+                requirement += " (if it is, then the set's iterative solver did not converge)"
+            _checks.refuse_unless(~skipped, "target", requirement)
 
 
 def _is_weight(weight: jax.Array) -> jax.Array:

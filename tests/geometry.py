@@ -1,9 +1,12 @@
 """The grid of sets and losses, and their twins in CVXPY."""
 
+import functools
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks._grid import Routes
 from jboost import losses, sets
 
 SETS = {
@@ -14,6 +17,25 @@ SETS = {
     "simplex": sets.Simplex(4),
     "capped": sets.CappedSimplex(4, 0.4),
 }
+
+
+@functools.cache
+def general_set(name):
+    """Sets that are slower to make or to compile, and so meet fewer tests."""
+    if name == "polytope":
+        rows = np.concatenate([np.random.default_rng(0).normal(size=(5, 4)), -np.eye(4)])
+        return sets.Polytope(rows, [2.0] * 5 + [0.0] * 4, [[1, 2, 1, 1], [2, 4, 2, 2]], [2, 4])
+    return {
+        "birkhoff": sets.Birkhoff(3),
+        "ellipsoid": sets.Ellipsoid([1.0, 0.5, 0.0, 2.0], np.diag([9.0, 1, 1, 0.1]) + 0.3),
+        "product": sets.Product(
+            [sets.Simplex(2), sets.Box(0.0, 2.0), sets.L2Ball([1.0, 1.0], 0.5)]
+        ),
+        "routes": Routes(3),
+    }[name]
+
+
+GENERAL = ("polytope", "birkhoff", "ellipsoid", "product", "routes")
 
 
 def newsvendor(action, demand):
@@ -37,6 +59,7 @@ LOSSES = {
     "logistic": losses.Logistic(),
     "softmax": losses.SoftmaxCrossEntropy(),
     "wealth": losses.NegativeLogWealth(),
+    "poisson": losses.Poisson(),
     "newsvendor": losses.Custom(newsvendor),
     "worst_error": losses.Custom(worst_error),
     "exponential": losses.Custom(exponential),
@@ -52,6 +75,7 @@ _FORMULAS = {
     "logistic": lambda p, y: cp.sum(cp.logistic(p)) - y @ p,
     "softmax": lambda p, y: cp.log_sum_exp(p) - y @ p,
     "wealth": lambda p, y: -cp.log(y @ p),
+    "poisson": lambda p, y: cp.sum(cp.exp(p)) - y @ p,
     "newsvendor": lambda p, y: cp.sum(p - 3 * cp.minimum(p, y)),
     "worst_error": lambda p, y: cp.norm_inf(p - y) + cp.sum_squares(p) / 2,
     "exponential": lambda p, y: cp.sum(cp.exp((p - y) / 2)),
@@ -65,6 +89,8 @@ def draw_target(name, decision_set, rng):
         return rng.integers(0, 2, shape).astype(float)
     if name == "softmax":
         return np.eye(shape[0])[rng.integers(shape[0])]
+    if name == "poisson":
+        return rng.integers(0, 6, shape).astype(float)
     if name == "wealth":
         return rng.uniform(0.5, 1.5, shape)
     center, offset = np.asarray(decision_set.center, float), rng.normal(size=shape)
@@ -85,6 +111,20 @@ def constraints(decision_set, q):
             return [q >= 0, cp.sum(q) == 1]
         case sets.CappedSimplex(cap=cap):
             return [q >= 0, q <= cap, cp.sum(q) == 1]
+        case sets.Polytope(A=A, b=b, A_eq=A_eq, b_eq=b_eq):
+            return [A @ q <= b, A_eq @ q == b_eq]
+        case sets.Birkhoff(n=n):
+            matrix = cp.reshape(q, (n, n), order="C")
+            return [q >= 0, cp.sum(matrix, axis=0) == 1, cp.sum(matrix, axis=1) == 1]
+        case sets.Ellipsoid(center=center, matrix=matrix):
+            return [cp.norm2(np.linalg.cholesky(matrix).T @ (q - center)) <= 1]
+        case sets.Product(sets=parts):
+            ends = np.cumsum([0, *(part.center.size for part in parts)])
+            pieces = zip(parts, ends[:-1], ends[1:], strict=True)
+            return [one for part, a, b in pieces for one in constraints(part, q[a:b])]
+        case Routes():
+            matrix, supply = decision_set.conservation()
+            return [q >= 0, matrix @ q == supply]
 
 
 def solve(objective, subject_to):

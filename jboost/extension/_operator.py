@@ -1,5 +1,7 @@
 """The extension as users see it, and the choice of method."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -27,6 +29,8 @@ class Extension(Struct):
     kappa: Scalar  # `None` is a 0 that is known before tracing, so its work can be left out
     tolerance: Scalar = None
     max_iterations: int = static(default=MAX_ITERATIONS)
+
+    _is_narrow: ClassVar[bool] = False
 
     def __call__(self, x: ArrayLike, target: Target) -> jax.Array:
         """Returns f̂(x)."""
@@ -62,7 +66,9 @@ class Extension(Struct):
         tolerance = self.tolerance
         if tolerance is None:
             tolerance = 1e-10 if x.dtype == jnp.float64 else 1e-5
-        limits = _splitting.Limits(jax.lax.stop_gradient(tolerance), self.max_iterations)
+        limits = _splitting.Limits(
+            jax.lax.stop_gradient(tolerance), self.max_iterations, self._is_narrow
+        )
 
         if loss.is_quadratic:
             return _problem.solve_quadratic(problem)
@@ -75,6 +81,12 @@ class Extension(Struct):
         if loss.hessian_bound is not None:
             return _splitting.solve_smooth(problem, loss.hessian_bound, limits)
         return _black_box.solve_black_box(problem, limits)
+
+
+class NarrowExtension(Extension):
+    """One with a booster's default δ, which needs no loop of unknown length."""
+
+    _is_narrow: ClassVar[bool] = True
 
 
 def extend(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jboost._types import ArrayLike, Scalar, Target
 from jboost._vectors import dot, norm, polar
+from jboost._xla import branch_on_cpu
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -54,7 +55,7 @@ class Problem(NamedTuple):
         if u.size == 1:
             return u + self.pull(u, damping)
         # The derived κ is 0 for a target in the set, and then the projection can be saved.
-        return jax.lax.cond(self.kappa > 0, lambda: u + self.pull(u, damping), lambda: u)
+        return branch_on_cpu(self.kappa > 0, lambda: u + self.pull(u, damping), lambda: u)
 
     def prox_gradient(self, v: ArrayLike) -> jax.Array:
         """u, given v: the gradient at x − δv of the envelope of f."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._types import Scalar, Setting, Target
-from jboost.extension._operator import Extension
+from jboost.extension._operator import Extension, NarrowExtension
+from jboost.extension._splitting import NARROW_STIFFNESS
 from jboost.losses import Loss
 
 # The default δ rounds a kink off over this fraction of the set's diameter.
@@ -27,19 +28,21 @@ def extend_for_round(
     loss: Loss, target: Target, mixer: Mixer, delta: Setting, kappa: Setting
 ) -> Extension:
     """Returns the extension for one screened target, deriving the settings that are not numbers."""
-    decision_set = mixer.decision_set
+    decision_set, is_narrow = mixer.decision_set, delta is None
     if not (_is_number(delta) and _is_number(kappa)):
         bound = loss.gradient_bound(target, decision_set)
     if not _is_number(delta):
         width = _NARROW if delta is None else 1 / (mixer.gamma * mixer.num_learners**0.5)
         delta = width * _ratio(decision_set.diameter, bound)
+    if is_narrow and loss.hessian_bound is not None and not loss.is_quadratic:
+        delta = jnp.minimum(delta, NARROW_STIFFNESS / jnp.maximum(loss.hessian_bound, 1e-30))
     if kappa is None:
         # Only the loss on the set matters, so continue it in the way that needs least penalty.
         loss = loss.continued_outside(target, decision_set)
         kappa = loss.exit_penalty(target, decision_set)
     elif not _is_number(kappa):
         kappa = bound
-    return Extension(loss, decision_set, delta, kappa)
+    return (NarrowExtension if is_narrow else Extension)(loss, decision_set, delta, kappa)
 
 
 def _ratio(diameter: Scalar, bound: Scalar) -> jax.Array:

@@ -15,10 +15,17 @@ from jboost.extension._problem import Problem, Solution
 
 Map = Callable[[jax.Array], jax.Array]
 
+# With δL at most this, each step of descent gains two and a half digits.
+NARROW_STIFFNESS = 3e-3
+# With a narrow δ, Dykstra's method needs more only at a point within δG of both a kink and the
+# set's edge. There it ends with the gradient of a point that is about as near.
+_NARROW_PASSES = 3
+
 
 class Limits(NamedTuple):
     tolerance: Scalar  # relative to the size of the gradient
     iterations: int
+    is_narrow: bool  # whether δ is so small that a few steps, fixed in advance, will do
 
 
 class Iterate(NamedTuple):
@@ -53,6 +60,8 @@ def solve_smooth(problem: Problem, curvature: float, limits: Limits) -> Solution
     fixed = jax.lax.stop_gradient(problem)
     stiffness = fixed.delta * curvature
     steps, momentum = _plan(stiffness, limits)
+    if limits.is_narrow:  # a count known before tracing leaves no loop in the program
+        steps, momentum = (4 if fixed.x.dtype == jnp.float64 else 2), 0.0
 
     def step(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         previous, ahead = last
@@ -60,13 +69,14 @@ def solve_smooth(problem: Problem, curvature: float, limits: Limits) -> Solution
         return gradient, gradient + momentum * (gradient - previous)
 
     start = jnp.zeros_like(fixed.x)
-    found = jax.lax.stop_gradient(jax.lax.fori_loop(0, steps, step, (start, start))[0])
+    found = jax.lax.fori_loop(0, steps, step, (start, start), unroll=limits.is_narrow or None)[0]
+    found = jax.lax.stop_gradient(found)
     residual = (1 + stiffness) * _length(fixed.descend(found, curvature) - found)
     gradient = implicit(lambda s: problem.descend(s, curvature), found)
-    return Solution(problem.smooth_value(gradient), gradient, residual, steps)
+    return Solution(problem.smooth_value(gradient), gradient, residual, jnp.int32(steps))
 
 
-def _plan(stiffness: jax.Array, limits: Limits) -> tuple[jax.Array, jax.Array]:
+def _plan(stiffness: jax.Array, limits: Limits) -> tuple[Scalar, Scalar]:
     """The steps that reach the tolerance in the worst case, and their momentum if it saves any.
 
     A plain step multiplies the error by at most δL/(1 + δL). With momentum the squared error
@@ -102,7 +112,15 @@ def solve_with_prox(problem: Problem, limits: Limits) -> Solution:
 
 
 def _iterate(step: Callable[[Iterate], Iterate], start: jax.Array, limits: Limits) -> Iterate:
-    last = jax.lax.while_loop(lambda at: at.unfinished(limits), step, Iterate.start(start))
+    def until_done(at: Iterate) -> Iterate:
+        return jax.lax.while_loop(lambda at: at.unfinished(limits), step, at)
+
+    def few_passes(at: Iterate) -> Iterate:
+        return jax.lax.fori_loop(0, _NARROW_PASSES, lambda _, at: step(at), at, unroll=True)
+
+    # On a GPU each turn of an open loop makes the host wait.
+    elsewhere = few_passes if limits.is_narrow else until_done
+    last = jax.lax.platform_dependent(Iterate.start(start), cpu=until_done, default=elsewhere)
     return jax.lax.stop_gradient(last)
 
 

@@ -2,6 +2,7 @@
 
 from jboost.losses._base import Custom, Loss
 from jboost.losses._classification import Logistic, SoftmaxCrossEntropy
+from jboost.losses._counts import Poisson
 from jboost.losses._linear import Linear, NegativeLogWealth
 from jboost.losses._regression import Absolute, Huber, Pinball, Squared
 
@@ -14,6 +15,7 @@ __all__ = [
     "Loss",
     "NegativeLogWealth",
     "Pinball",
+    "Poisson",
     "SoftmaxCrossEntropy",
     "Squared",
 ]

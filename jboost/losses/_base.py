@@ -1,24 +1,22 @@
 """What a loss is, and the losses that a user writes."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import Struct, static
 from jboost._types import ArrayLike, Scalar, Target
 from jboost._vectors import norm
+from jboost.losses import _probes
 from jboost.sets import ConvexSet
 
 _FACTS = {"hessian_bound", "is_quadratic", "envelope_gradient", "gradient_at", "gradient_bound"}
-_FACTS |= {"exit_penalty", "continued_outside"}
-_PROBED_AXES = 32
+_FACTS |= {"exit_penalty", "continued_outside", "may_be_nearly_linear", "may_be_steep"}
 
 
 class Loss(Struct, abc.ABC):
@@ -33,6 +31,9 @@ class Loss(Struct, abc.ABC):
         is_quadratic: Whether the Hessian is `hessian_bound` times the identity everywhere.
         envelope_gradient: `None`, or a method `(x, target, delta)` that returns (x − p)/δ, where p
             is the prox of δ times the loss at x. Write it so that nothing cancels at a small δ.
+        may_be_nearly_linear: Whether a booster should measure how the loss bends across the set.
+            A `hessian_bound` of 0 says that it is exactly linear.
+        may_be_steep: Whether a booster should cut short the gradients far up a steep slope.
         target_requirement: Completes the error message "target must be ...".
 
     Example:
@@ -51,6 +52,8 @@ class Loss(Struct, abc.ABC):
     hessian_bound: ClassVar[float | None] = None
     is_quadratic: ClassVar[bool] = False
     envelope_gradient: ClassVar[Any] = None
+    may_be_nearly_linear: ClassVar[bool] = True
+    may_be_steep: ClassVar[bool] = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -70,26 +73,26 @@ class Loss(Struct, abc.ABC):
         The built-in losses give a true bound. This default is an estimate: the largest finite
         norm at the centre and at the set's extreme points in a number of directions.
         """
-        center = _checks.floats("center", decision_set.center)
-        target = self.shape_target(target, center.shape)
-        slope = functools.partial(self.gradient_at, target=target)
-        axes = np.eye(min(center.size, _PROBED_AXES), center.size)
-        fixed = np.concatenate([axes, 2 * axes - 1, np.ones((1, center.size))])
-        directions = jnp.asarray(fixed.reshape(-1, *center.shape), float)
-        directions = jnp.concatenate([directions, jax.lax.stop_gradient(slope(center))[None]])
-        probes = jax.vmap(decision_set.minimize_linear)(jnp.concatenate([directions, -directions]))
-        probes = jnp.concatenate([center[None], probes])
-        # Only the steepest probe is differentiated, so a pole at another one does no harm.
-        sizes = jax.lax.stop_gradient(jax.vmap(lambda probe: norm(slope(probe)))(probes))
-        return norm(slope(probes[jnp.argmax(jnp.where(jnp.isfinite(sizes), sizes, -1))]))
+        target = self.shape_target(target, jnp.shape(decision_set.center))
+        return _probes.largest_gradient(lambda x: self.gradient_at(x, target), decision_set)
 
     def exit_penalty(self, target: Target, decision_set: ConvexSet) -> Scalar | None:
-        """Returns a κ with f(Π(x)) ≤ f(x) + κ·dist(x, K) for all x. `None` stands for 0."""
-        return self.gradient_bound(target, decision_set)
+        """Returns a κ with f(Π(x)) ≤ f(x) + κ·dist(x, K) for all x. `None` stands for 0.
+
+        This default is an estimate: the steepest fall out of the set at its extreme points.
+        """
+        return _probes.steepest_exit(lambda x: self.gradient_at(x, target), decision_set)
 
     def continued_outside(self, target: Target, decision_set: ConvexSet) -> "Loss":
-        """Returns a convex loss that equals this one on the set, and may be gentler outside it."""
-        return self
+        """Returns a convex loss that equals this one on the set, and may be gentler outside it.
+
+        This default is flat across the set's plane, unless that would lose a closed form.
+        """
+        is_solved = self.is_quadratic or self.envelope_gradient is not None
+        has_own_penalty = type(self).exit_penalty is not Loss.exit_penalty
+        if is_solved or has_own_penalty or decision_set.box_bounds() is not None:
+            return self
+        return _InPlane(self, decision_set)
 
     def screen_target(
         self, target: Target, action_shape: tuple[int, ...]
@@ -124,9 +127,6 @@ class Loss(Struct, abc.ABC):
         """Returns the loss, checked to be one number."""
         return _one_number(self(action, target))
 
-    _target_rule = property(lambda self: self.target_requirement)
-    _screen = property(lambda self: self.screen_target)
-
 
 @stored_as("losses.Custom")
 class Custom(Loss):
@@ -156,10 +156,33 @@ class Custom(Loss):
         return _one_number(self.fn(action, self.shape_target(target, action.shape)))
 
 
+class _InPlane(Loss):
+    """Another loss, taken at the nearest point of a set's plane."""
+
+    loss: Loss
+    plane: ConvexSet
+
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
+        center = self.plane.center
+        return self.loss(center + self.plane.parallel_part(action - center), target)
+
+    @property
+    def hessian_bound(self) -> float | None:  # type: ignore[override]
+        return self.loss.hessian_bound
+
+    def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> Target:
+        return self.loss.shape_target(target, action_shape)
+
+
 class ArrayLoss(Loss):
     """A loss whose target is an array of floats with the shape of the action."""
 
     target_requirement: ClassVar[str] = "finite, and small enough for the gradient to be finite"
+    may_be_nearly_linear: ClassVar[bool] = False
+    may_be_steep: ClassVar[bool] = False
+
+    def exit_penalty(self, target: Target, decision_set: ConvexSet) -> Scalar:
+        return self.gradient_bound(target, decision_set)
 
     def _in_domain(self, target: jax.Array) -> jax.Array | bool:
         return True

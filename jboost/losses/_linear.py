@@ -26,6 +26,7 @@ class Linear(ArrayLoss):
 
     hessian_bound: ClassVar[float] = 0.0
     is_quadratic: ClassVar[bool] = True
+    may_be_nearly_linear: ClassVar[bool] = True
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         return dot(*self._pair(action, target))
@@ -68,6 +69,7 @@ class NegativeLogWealth(ArrayLoss):
     floor: Scalar = 1e-4
 
     target_requirement: ClassVar[str] = "price relatives: finite, at least 0 and not all 0"
+    may_be_nearly_linear: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(floor=_checks.positive("floor", self.floor))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jboost._struct import select
 from jboost._vectors import norm
-from jboost.sets._iterative import matmul, split_by_span
+from jboost.sets._linear_algebra import inverse, matmul, split_by_span
 
 # Rows have length 1. One that is within eps to this power of the others' span depends on them.
 _DEPENDENT = 0.7
@@ -25,8 +25,8 @@ class Constraints(NamedTuple):
 
 class Walk(NamedTuple):
     point: jax.Array
-    active: jax.Array  # (size,) indices of rows, of which the first `count` are held
-    count: jax.Array
+    active: jax.Array  # (size,) indices of rows, of which the first `held` count
+    held: jax.Array
     arrived: jax.Array  # at the best point that holds those rows
     stuck: jax.Array  # the last move had no length
     done: jax.Array
@@ -41,12 +41,12 @@ def solve(
     walk = _walk(*jax.lax.stop_gradient((constraints, start, aim)), linear, max_iterations)
 
     # The derivatives are those of the projection onto the plane of the rows that are held.
-    held = jnp.arange(start.size) < walk.count
+    held = jnp.arange(start.size) < walk.held
     rows = jnp.where(held[:, None], constraints.rows[walk.active], 0)
     origin = walk.point if linear else aim
     excess = jnp.where(held, matmul(rows, origin) - constraints.bounds[walk.active], 0)
     gram = matmul(rows, rows.T) + jnp.diag((~held).astype(rows.dtype))
-    onto_plane = origin - matmul(jnp.linalg.solve(gram, excess), rows)
+    onto_plane = origin - matmul(matmul(inverse(gram), excess), rows)
     return walk._replace(point=_with_derivative_of(walk.point, onto_plane))
 
 
@@ -66,7 +66,7 @@ def _walk(
 
     def step(at: Walk) -> Walk:
         pull = aim if linear else aim - at.point
-        multipliers, free = split_by_span(rows[at.active], at.count, pull)
+        multipliers, free = split_by_span(rows[at.active], at.held, pull)
         move, noise = matmul(free, matmul(pull, free)), 4 * eps * norm(pull)
         at = at._replace(steps=at.steps + 1)
         is_still = at.arrived | (norm(move) <= noise)
@@ -78,7 +78,7 @@ def _walk(
         rank = jnp.where(at.stuck, at.active.astype(start.dtype), multipliers)
         slot = jnp.argmin(jnp.where(hinders, rank, jnp.inf))
         active = jnp.where(slots < slot, at.active, jnp.roll(at.active, -1))
-        freed = at._replace(active=active, count=at.count - 1, arrived=jnp.array(False))
+        freed = at._replace(active=active, held=at.held - 1, arrived=jnp.array(False))
         return select(hinders.any(), freed, at._replace(done=jnp.array(True)))
 
     def advance(at: Walk, move: jax.Array, free: jax.Array) -> Walk:
@@ -92,8 +92,8 @@ def _walk(
         is_blocked = length < (jnp.inf if linear else 1)
         return at._replace(
             point=at.point + jnp.where(is_blocked, length, 0 if linear else 1) * move,
-            active=jnp.where(slots == at.count, row, at.active),
-            count=at.count + is_blocked.astype(jnp.int32),
+            active=jnp.where(slots == at.held, row, at.active),
+            held=at.held + is_blocked.astype(jnp.int32),
             arrived=~is_blocked,
             stuck=length == 0,
             unbounded=~is_blocked & linear,

@@ -135,4 +135,4 @@ class SolidSet(ConvexSet):
 
 def _project_by_mixing(self: ConvexSet, x: jax.Array) -> jax.Array:
     """Returns the point of the set nearest to `x`, as a mix of results of `minimize_linear`."""
-    return reported(*nearest_mix(self, self._point("x", x)), f"{type(self).__name__}.project")
+    return reported(f"{type(self).__name__}.project", *nearest_mix(self, self._point("x", x)))

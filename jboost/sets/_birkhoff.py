@@ -13,6 +13,7 @@ from jboost._types import PyTree
 from jboost._vectors import dot, polar
 from jboost.sets._base import ConvexSet
 from jboost.sets._iterative import reported, within_reach
+from jboost.sets._linear_algebra import matmul, one_at_a_time
 
 _STEPS_PER_ROW = 100
 # Newton's method is slow from afar, so a far point is shrunk and then grown back by this factor.
@@ -54,7 +55,7 @@ class Birkhoff(ConvexSet):
         return jnp.asarray((2 * self.n) ** 0.5 if self.n > 1 else 0, float)
 
     def project(self, x: jax.Array) -> jax.Array:
-        return reported(*_project(self, self._point("x", x)), "Birkhoff.project")
+        return reported("Birkhoff.project", *_project(self, self._point("x", x)))
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
         return self._assign(jax.lax.stop_gradient(self._point("gradient", gradient)))
@@ -96,7 +97,7 @@ def _project(birkhoff: Birkhoff, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         shifted *= growth
         # Damping by the error gives a step where the positive entries fall into separate blocks.
         damping = jnp.clip(0.01 * error(shifted), eps**0.5, 0.01)
-        shifts = jnp.linalg.solve(_hessian(shifted > 0, damping), excess(shifted))
+        shifts = one_at_a_time(jnp.linalg.solve)(_hessian(shifted > 0, damping), excess(shifted))
         move = _spread(shifts)
         length = _best_length(shifted, move, dot(shifts, excess(shifted)))
         return shifted - length * move, shrinkage / growth, steps + 1
@@ -119,8 +120,8 @@ def _project_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     point, converged = _project(*primals)
     free = point > 0
     moved = jnp.where(free, tangents[1], 0)
-    inverse = jnp.linalg.pinv(_hessian(free, 0.0), rtol=1e-5, hermitian=True)
-    shifts = jnp.matmul(inverse, _sums(moved), precision="highest")
+    invert = one_at_a_time(lambda matrix: jnp.linalg.pinv(matrix, rtol=1e-5, hermitian=True))
+    shifts = matmul(invert(_hessian(free, 0.0)), _sums(moved))
     no_change = jnp.zeros((), jax.dtypes.float0)
     return (point, converged), (moved - jnp.where(free, _spread(shifts), 0), no_change)
 

@@ -10,7 +10,8 @@ from jboost._stored import stored_as
 from jboost._types import ArrayLike, PyTree
 from jboost._vectors import divide, dot, norm, polar
 from jboost.sets._base import SolidSet
-from jboost.sets._iterative import matmul, within_reach
+from jboost.sets._iterative import within_reach
+from jboost.sets._linear_algebra import inverse, matmul
 
 # From its lower bound, Newton's method reaches float64's precision in fewer steps than this even
 # when the axes differ a millionfold.
@@ -96,9 +97,9 @@ def _project_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """From the optimality conditions: eigenvectors have no derivative where axes are equal."""
     (matrix, _), (d_matrix, d_offset) = primals, tangents
     nearest, multiplier = _project(*primals)
-    inverse = jnp.linalg.inv(jnp.eye(len(matrix)) + multiplier * matrix)
+    shrink = inverse(jnp.eye(len(matrix)) + multiplier * matrix)
     normal, d_normal = matmul(matrix, nearest), matmul(d_matrix, nearest)
-    free, pushed = matmul(inverse, d_offset - multiplier * d_normal), matmul(inverse, normal)
+    free, pushed = matmul(shrink, d_offset - multiplier * d_normal), matmul(shrink, normal)
     share = jnp.where(multiplier > 0, divide(jnp.ones(()), dot(normal, pushed)), 0)
     d_multiplier = share * (dot(normal, free) + dot(nearest, d_normal) / 2)
     return (nearest, multiplier), (free - d_multiplier * pushed, d_multiplier)

@@ -9,13 +9,14 @@ import numpy as np
 from jboost import _checks
 from jboost._types import Scalar
 from jboost._vectors import norm, polar
+from jboost.sets._linear_algebra import matmul
 
 
 class ConvergenceError(RuntimeError):
     """An iterative projection or minimisation stopped before it had found its answer."""
 
 
-def reported(point: jax.Array, converged: jax.Array, method: str) -> jax.Array:
+def reported(method: str, point: jax.Array, converged: jax.Array) -> jax.Array:
     """Returns `point` if it converged. If not, this raises, or gives NaN where it cannot."""
     if _checks.is_traced(converged):
         return jnp.where(converged, point, jnp.nan)
@@ -27,30 +28,11 @@ def reported(point: jax.Array, converged: jax.Array, method: str) -> jax.Array:
     return point
 
 
-def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    """A product in full precision, which is not a GPU's default."""
-    return jnp.matmul(left, right, precision="highest")
-
-
 def within_reach(x: jax.Array, center: jax.Array, diameter: Scalar) -> jax.Array:
     """Brings in a point so far away that only its direction counts, so that nothing overflows."""
     length, direction = polar(x - center)
     limit = (diameter + norm(center)) / float(jnp.finfo(x.dtype).eps)
     return jnp.where(length > limit, center + limit * direction, x)
-
-
-def split_by_span(rows: jax.Array, count: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
-    """Fits `vector` by the first `count` rows of a square matrix, which must be independent.
-
-    Returns:
-        The rows' coefficients, and a matrix whose columns are 0 or form an orthonormal basis of
-        all that is at right angles to those rows.
-    """
-    unused = jnp.arange(len(rows)) >= count
-    basis, triangle = jnp.linalg.qr(jnp.where(unused[None], 0, rows.T))
-    triangle += jnp.diag(unused.astype(rows.dtype))
-    inside = jnp.where(unused, 0, matmul(vector, basis))
-    return jax.scipy.linalg.solve_triangular(triangle, inside), jnp.where(unused[None], basis, 0)
 
 
 def probe_plane(

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jboost._struct import select
 from jboost._types import PyTree
 from jboost._vectors import dot, norm
-from jboost.sets._iterative import matmul, split_by_span, within_reach
+from jboost.sets._iterative import within_reach
+from jboost.sets._linear_algebra import inverse, matmul, split_by_span
 
 if TYPE_CHECKING:
     from jboost.sets._base import ConvexSet
@@ -25,7 +26,7 @@ class _Mix(NamedTuple):
     atoms: jax.Array  # (size + 1, size), with those in use first
     directions: jax.Array  # the gradient that gave each atom, or 0 for the centre
     weights: jax.Array
-    count: jax.Array
+    used: jax.Array
 
     @property
     def point(self) -> jax.Array:
@@ -40,7 +41,7 @@ class _Mix(NamedTuple):
     def towards(self, x: jax.Array) -> tuple["_Mix", jax.Array]:
         """Moves to the point of the atoms' plane nearest to x, or until an atom drops out."""
         edges = self.atoms[1:] - self.atoms[:1]
-        gains = split_by_span(edges, self.count - 1, x - self.point)[0]
+        gains = split_by_span(edges, self.used - 1, x - self.point)[0]
         move = jnp.concatenate([-jnp.sum(gains)[None], gains])
         room = jnp.where(move < 0, self.weights / jnp.where(move < 0, -move, 1), jnp.inf)
         length = jnp.minimum(jnp.min(room), 1)
@@ -81,7 +82,7 @@ def _nearest_mix_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         atoms = atoms.reshape(directions.shape)
         edges = jnp.where(in_use[1:, None], atoms[1:] - atoms[:1], 0)
         gram = matmul(edges, edges.T) + jnp.diag((~in_use[1:]).astype(x.dtype))
-        shares = jnp.linalg.solve(gram, matmul(edges, x.ravel() - atoms[0]))
+        shares = matmul(inverse(gram), matmul(edges, x.ravel() - atoms[0]))
         offset = x - decision_set.center
         along = decision_set.parallel_part(offset).ravel()
         inside = jnp.ravel(decision_set.center) + (along if plane is None else matmul(plane, along))
@@ -104,7 +105,7 @@ def _search(decision_set: "ConvexSet", x: jax.Array) -> _Search:
         # The squared distance to the true projection is at most the gap.
         gap, rounding = dot(gradient, point - atom), eps * norm(gradient) * norm(point - atom)
         nearer = (dot(last - point, gradient + last - x) > 0) | (at.steps == 0)
-        done = (gap <= jnp.maximum(enough**2, rounding)) | (at.mix.count > x.size)
+        done = (gap <= jnp.maximum(enough**2, rounding)) | (at.mix.used > x.size)
         # Only rounding can keep a new atom from helping, and then no better answer can be had.
         done = (done | ~nearer) & jnp.isfinite(gap)
         best = select(nearer, at.mix, at.best)

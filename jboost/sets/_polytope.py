@@ -14,7 +14,8 @@ from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
 from jboost.sets._active_set import Constraints, solve
 from jboost.sets._base import ConvexSet
-from jboost.sets._iterative import matmul, probe_plane, reported, within_reach
+from jboost.sets._iterative import probe_plane, reported, within_reach
+from jboost.sets._linear_algebra import matmul
 
 _STEPS_PER_ROW = 20
 _INFEASIBLE = 1e-6  # of a point's length, so that equations rounded to float32 still agree
@@ -72,11 +73,11 @@ class Polytope(ConvexSet):
         self._set(center=center, diameter=found.diameter, _plane=found.plane)
 
     def project(self, x: jax.Array) -> jax.Array:
-        return reported(*self._solve(self._point("x", x), False), "Polytope.project")
+        return reported("Polytope.project", *self._solve(self._point("x", x), False))
 
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
         downhill = -self._point("gradient", gradient)
-        return reported(*self._solve(downhill, True), "Polytope.minimize_linear")
+        return reported("Polytope.minimize_linear", *self._solve(downhill, True))
 
     def parallel_part(self, vector: jax.Array) -> jax.Array:
         return matmul(jnp.asarray(self._plane, float), vector)
@@ -144,7 +145,7 @@ def _refuse_faults(found: _Survey) -> None:
         falls, index = np.argwhere(found.unbounded)[0]
         side = "lower" if falls else "upper"
         raise ValueError(f"the polytope is unbounded: x[{index}] has no {side} bound")
-    reported(found.center, found.converged, "The search for the polytope's centre")
+    reported("The search for the polytope's centre", found.center, found.converged)
 
 
 def _checked(

@@ -1,0 +1,114 @@
+"""Running measurements of a loss, for the defaults that cannot be derived from one round."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jboost._stored import stored_as
+from jboost._types import Scalar
+from jboost._vectors import divide, norm, polar
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+
+# Across the set the gradient turns by 0 for a linear loss, and by 1 for one with a minimum inside.
+# A loss counts as nearly linear below the first figure and until the second, so as not to flicker.
+_STARTS, _STOPS = 0.2, 0.3
+_PROBE = 0.55  # diameters from the centre: just past the edge, to see a kink that lies on it
+_MEMORY = 2000.0  # rows
+_OUTLIER = 30.0  # times the usual size, beyond which a row does not move the means further
+_HEADROOM = 2.0  # times the steepest gradient that a constant action has met
+
+
+class Reading(NamedTuple):
+    """What one row shows. Gradients are taken within the set's plane."""
+
+    size: jax.Array  # the length of the gradient at the action
+    bend: jax.Array  # the change in the gradient over one diameter
+    turn: jax.Array  # the same, as a share of the gradient
+    steepness: jax.Array  # the length of the gradient at the mean of the past actions
+
+
+@stored_as("extension.Gauge")
+class Gauge(NamedTuple):
+    """What a booster has measured of its loss and its set. It is part of the booster's state.
+
+    Its fields are not part of the interface.
+    """
+
+    rows: jax.Array
+    size: jax.Array  # these three are the means of the readings
+    bend: jax.Array
+    turn: jax.Array
+    steepest: jax.Array  # the largest recent steepness
+    mean_offset: jax.Array  # of the actions from the centre
+    is_nearly_linear: jax.Array
+    plane: jax.Array | None  # from `ConvexSet.find_plane`
+
+    @classmethod
+    def empty(cls, loss: Loss, decision_set: ConvexSet) -> Self | None:
+        """Returns one that has seen no row, or `None` if the loss needs none."""
+        if not (loss.may_be_nearly_linear or loss.may_be_steep):
+            return None
+        zero, offset = jnp.zeros(()), jnp.zeros(jnp.shape(decision_set.center))
+        return cls(
+            zero, zero, zero, zero, zero, offset, jnp.array(False), decision_set.find_plane()
+        )
+
+
+def read(
+    gauge: Gauge,
+    slope: Callable[[jax.Array], jax.Array],
+    action: jax.Array,
+    center: jax.Array,
+    diameter: Scalar,
+) -> Reading:
+    """Reads one row from its gradients alone, since the set may be costly to call."""
+    played, central = slope(action), slope(center)
+    reach = _PROBE * diameter * polar(central)[1]
+    ahead, behind = slope(center + reach), slope(center - reach)
+    change, total = norm(ahead - behind), norm(ahead) + norm(behind)
+    is_sound = jnp.isfinite(total) & (total > 0)
+    # The action may have met a curve that the probes did not cross.
+    travel = jnp.maximum(norm(action - center) / diameter, 0.1)
+    bend = jnp.maximum(jnp.where(is_sound, change, 0), norm(played - central) / travel)
+    turn = jnp.where(is_sound, divide(change, total), 1)
+    return Reading(norm(played), bend, turn, norm(slope(center + gauge.mean_offset)))
+
+
+def observe(gauge: Gauge, readings: Reading, offsets: jax.Array, live: jax.Array) -> Gauge:
+    """Takes in those of B rows that are `live`. `offsets` are their actions less the centre."""
+    live &= (readings.size + readings.bend > 0) & jnp.isfinite(readings.size)
+    count = jnp.sum(live, dtype=float)
+    rows = jnp.minimum(gauge.rows + count, _MEMORY)
+    share = 1 / jnp.maximum(jnp.maximum(rows, count), 1)
+
+    def blend(mean: jax.Array, values: jax.Array, usual: Scalar = 0.0) -> jax.Array:
+        values = jnp.where(usual > 0, jnp.minimum(values, _OUTLIER * usual), values)
+        counted = live.reshape(-1, *[1] * mean.ndim) & jnp.isfinite(values)
+        return mean + share * jnp.sum(jnp.where(counted, values - mean[None], 0), axis=0)
+
+    turn = blend(gauge.turn, readings.turn)
+    steepest = jnp.max(jnp.where(live & jnp.isfinite(readings.steepness), readings.steepness, 0))
+    return Gauge(
+        rows,
+        blend(gauge.size, readings.size, gauge.size),
+        blend(gauge.bend, readings.bend, gauge.size + gauge.bend),
+        turn,
+        jnp.maximum(steepest, (1 - share * count) * gauge.steepest),
+        blend(gauge.mean_offset, offsets),
+        (turn < jnp.where(gauge.is_nearly_linear, _STOPS, _STARTS)) & (rows > 0),
+        gauge.plane,
+    )
+
+
+def limited(gauge: Gauge, gradient: jax.Array, point: jax.Array, center: jax.Array) -> jax.Array:
+    """Shortens a gradient that is far steeper than any that a constant action would have met.
+
+    Only a mix that has overshot up a steep slope has one. Passed on whole, it would pass for the
+    loss's usual scale, and the learners would all but stop.
+    """
+    limit, (size, direction) = _HEADROOM * gauge.steepest, polar(gradient)
+    uphill = jnp.where(jnp.isfinite(size), direction, polar(point - center - gauge.mean_offset)[1])
+    return jnp.where((size <= limit) | (limit == 0), gradient, limit * uphill)

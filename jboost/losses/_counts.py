@@ -1,0 +1,58 @@
+"""Losses of counts."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jboost._stored import stored_as
+from jboost._types import Target
+from jboost._vectors import norm
+from jboost.losses._base import SeparableLoss
+from jboost.sets import ConvexSet
+
+_LARGEST_LOG = 60.0  # beyond it the loss follows its tangent, so float32 does not overflow
+_NEWTON_STEPS = 5  # enough for float64 from the first guess below
+
+
+@stored_as("losses.Poisson")
+class Poisson(SeparableLoss):
+    """Σ eˣ − y·x, for log rates x and counts y ≥ 0 with the action's shape.
+
+    The best action is the logarithm of the mean count. Counts need not be whole numbers.
+
+    Example:
+        >>> from jboost import losses
+        >>> float(losses.Poisson()(0.0, 3))
+        1.0
+    """
+
+    target_requirement: ClassVar[str] = "a count: finite and at least 0"
+    may_be_steep: ClassVar[bool] = True
+
+    def __call__(self, action: jax.Array, target: Target) -> jax.Array:
+        action, target = self._pair(action, target)
+        held = jnp.where(action > _LARGEST_LOG, _LARGEST_LOG, action)
+        return jnp.sum(jnp.exp(held) * (1 + (action - held)) - target * action)
+
+    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
+        center, target = self._pair(decision_set.center, target)
+        reach = decision_set.farthest_distance(center)
+        lower, upper = decision_set.box_bounds() or (center - reach, center + reach)
+        return norm(jnp.maximum(-self._slopes(lower, target), self._slopes(upper, target)))
+
+    def envelope_gradient(self, x: jax.Array, target: jax.Array, delta: jax.Array) -> jax.Array:
+        # At the prox p, w = δ·eᵖ solves w + log w = z. Newton's method runs on log w.
+        ahead = x + delta * target
+        z = ahead + jnp.log(delta)
+        log_w = jnp.where(z < 1, z, jnp.log(jnp.maximum(z, 1)))
+        for _ in range(_NEWTON_STEPS):
+            log_w -= (jnp.exp(log_w) + log_w - z) / (jnp.exp(log_w) + 1)
+        prox = jnp.where(z < 1, ahead - jnp.exp(log_w), log_w - jnp.log(delta))
+        return self._slopes(prox, target)
+
+    def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum(action, _LARGEST_LOG)) - target
+
+    def _in_domain(self, target: jax.Array) -> jax.Array:
+        return target >= 0
