@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _chunks, _delay, _rounds
+from jboost import _checks, _chunks, _delay, _flatness, _rounds
 from jboost._delay import Waiting
 from jboost._loop import Row
 from jboost._rounds import BanditTrace, Trace
@@ -158,6 +158,7 @@ def _check_rows(
         if contexts.shape == (0,):
             contexts = contexts.reshape(0, *(size or 1 for size in state.context_shape))
         contexts = _checks.floats("contexts", contexts, (count, *state.context_shape))
+        contexts = _flatness.watch(algorithm, state, contexts)  # the loop's trace may be cached
     weights = _checks.floats("weights", np.ones(count) if weights is None else weights, (count,))
     if masks is not None:
         _rounds.check_takes_masks(algorithm)

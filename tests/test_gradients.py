@@ -82,12 +82,43 @@ def test_descent_on_the_settings_helps_on_a_stream_that_it_did_not_see(x64):
 
 def test_random_trees_match_finite_differences_and_are_flat_in_the_contexts(x64):
     booster = drivers.booster(learners.RandomTrees(depth=2))
-    slopes, contexts, targets = assert_matches_finite_differences(
-        mean_loss, booster, *drivers.regression()
-    )
+    with pytest.warns(UserWarning, match="with RandomTrees .* always 0.*LeastSquares, SoftTrees"):
+        slopes, contexts, targets = assert_matches_finite_differences(
+            mean_loss, booster, *drivers.regression()
+        )
     assert slopes.gamma != 0
     assert np.any(targets)
     assert not np.any(contexts)
+
+
+class Sign(drivers.Descent):
+    """A user's learner that reads only the signs of the features."""
+
+    def predict(self, state, context, decision_set):
+        return super().predict(state, jnp.sign(context), decision_set)
+
+
+@pytest.mark.parametrize(
+    ("learner", "argnums", "warns"),
+    [
+        (learners.AdaptiveTrees(depth=2), 1, True),
+        (learners.Stumps(), 1, True),
+        (Sign(), 1, True),
+        (Sign(), (0, 2), False),
+        (drivers.Descent(), 1, False),
+    ],
+)
+def test_only_a_derivative_in_the_contexts_of_a_flat_learner_warns(
+    learner, argnums, warns, recwarn
+):
+    booster = drivers.booster(learner)
+    state = jax.eval_shape(lambda: drivers.start(booster))
+
+    def loss(booster, contexts, targets, state):
+        return jboost.run(booster, state, contexts, targets)[1].losses.mean()
+
+    jax.eval_shape(jax.grad(loss, argnums), booster, *drivers.regression(rows=4), state)
+    assert any(type(learner).__name__ in str(one.message) for one in recwarn) == warns
 
 
 def test_simulate_with_mini_batches_matches_finite_differences(x64):
@@ -127,3 +158,14 @@ def test_a_gradient_keeps_about_the_root_of_t_states():
         rows = jax.ShapeDtypeStruct((rounds, 2), jnp.float32), jnp.zeros(rounds)
         traced = jax.make_jaxpr(jax.grad(mean_loss))(booster, *rows)
         assert rounds**0.5 / 2 <= largest_array(traced.jaxpr) / state_size <= 2 * rounds**0.5 + 1
+
+
+@pytest.mark.parametrize(
+    "learner", [learners.LeastSquares(forgetting=0.9), learners.SoftTrees(2, replay=1, window=8)]
+)
+def test_the_smooth_learners_match_finite_differences_in_everything(x64, learner):
+    slopes, contexts, _ = assert_matches_finite_differences(
+        mean_loss, drivers.booster(learner), *drivers.regression(rows=16)
+    )
+    assert np.abs(contexts).max() > 1e-3
+    assert all(jax.tree.leaves(slopes.learner))

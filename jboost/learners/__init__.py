@@ -7,6 +7,7 @@ from jboost.learners._adaptive.trees import AdaptiveTrees
 from jboost.learners._curvature import Curvature
 from jboost.learners._damped import Damped
 from jboost.learners._hedge import Hedge
+from jboost.learners._least_squares import LeastSquares
 from jboost.learners._mlp import MLP
 from jboost.learners._parametric import Parametric
 from jboost.learners._protocol import (
@@ -19,6 +20,7 @@ from jboost.learners._protocol import (
 )
 from jboost.learners._random_trees import RandomTrees
 from jboost.learners._ridge import Ridge
+from jboost.learners._soft_trees import SoftTrees
 from jboost.learners._stumps import Stumps
 from jboost.learners._weakened import Weakened
 
@@ -30,12 +32,14 @@ __all__ = [
     "Damped",
     "Feedback",
     "Hedge",
+    "LeastSquares",
     "Mixer",
     "Parametric",
     "RandomTrees",
     "Ranks",
     "Ridge",
     "Scaler",
+    "SoftTrees",
     "Stack",
     "StackedLearner",
     "Stumps",
