@@ -120,3 +120,30 @@ def _merge_exchange(size: int) -> Iterator[tuple[int, int]]:
                 for i in range(start, min(start + gap, size - gap)):
                     if i // (2 * run) == (i + gap) // (2 * run):
                         yield i, i + gap
+
+
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Keeps LAPACK from being handed a batch on a CPU. The result cannot be differentiated.
+
+    It would share the batch among XLA's threads and wait for them. When as many such calls run
+    side by side as there are threads, they all wait for ever.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(function)
+
+    @functools.wraps(function)
+    def call(*arrays: jax.Array) -> PyTree:
+        return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=function)
+
+    return call
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """`jnp.linalg.inv`, safe under `vmap` by `one_at_a_time`."""
+    return one_at_a_time(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    result = inverse(*primals)
+    return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision="highest")

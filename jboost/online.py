@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _loop, _memory
+from jboost import _checks, _flatness, _loop, _memory
 from jboost._mixing import Mixer, check_step_sizes
 from jboost._precision import AlgorithmState
 from jboost._stored import stored_as
@@ -105,25 +105,26 @@ class OnlineBooster(Struct):
     def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
         _checks.key(key)
-        context = jnp.zeros_like(_checks.floats("context", context))
+        given = _checks.floats("context", context)
+        context = jnp.zeros_like(given)
         if not context.size:
             raise ValueError(f"context must have at least one feature, got shape {context.shape}")
         _memory.check_fits(
             lambda: self._init(key, context),
             "lower num_learners, choose a smaller learner, or use init_sharded",
-            inputs=(key, context),
+            inputs=(key, given),
             num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
         )
         return self._init(key, context)
 
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
-        return self._predict(state, _checks.context(state, context))
+        return self._predict(state, _flatness.watch(self, state, _checks.context(state, context)))
 
     def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
         """Returns the action for each of many rows, much faster than `predict` on each."""
         contexts = _checks.floats("contexts", contexts, (None, *_checks.context_shape(state)))
-        return self._predict_batch(state, contexts)
+        return self._predict_batch(state, _flatness.watch(self, state, contexts))
 
     def update(
         self, state: OnlineState, context: ArrayLike, target: Target, weight: Scalar = 1.0
@@ -133,7 +134,7 @@ class OnlineBooster(Struct):
         A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
         round is skipped and `info.skipped` says so.
         """
-        context = _checks.context(state, context)
+        context = _flatness.watch(self, state, _checks.context(state, context))
         target = _checks.arrays("target", target)
         weight = _checks.floats("weight", weight, ())
         state, info = self._update(state, context, target, weight)
@@ -149,6 +150,7 @@ class OnlineBooster(Struct):
         rows = _checks.num_rows(contexts=contexts, targets=targets)
         contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
         weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
+        contexts = _flatness.watch(self, state, contexts)
         state, info = self._update_batch(state, contexts, targets, weights)
         self.raise_if_skipped(info.skipped, weights)
         return state, info

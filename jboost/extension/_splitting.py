@@ -88,7 +88,7 @@ def _plan(stiffness: jax.Array, limits: Limits) -> tuple[Scalar, Scalar]:
     accelerated = (2 * shrinkage + jnp.log(2 + stiffness)) / -jnp.log1p(-1 / root)
     faster = (stiffness > 1) & (accelerated < plain)
     steps = jnp.ceil(jnp.where(faster, accelerated, plain)).astype(jnp.int32)
-    return jnp.clip(steps, 1, limits.iterations), faster * (root - 1) / (root + 1)
+    return jnp.clip(steps, 1, limits.iterations), jnp.where(faster, (root - 1) / (root + 1), 0)
 
 
 def solve_with_prox(problem: Problem, limits: Limits) -> Solution:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from jboost._struct import select
 from jboost._vectors import norm
-from jboost.sets._linear_algebra import inverse, matmul, split_by_span
+from jboost._xla import inverse
+from jboost.sets._iterative import matmul, split_by_span
 
 # Rows have length 1. One that is within eps to this power of the others' span depends on them.
 _DEPENDENT = 0.7

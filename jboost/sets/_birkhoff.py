@@ -11,9 +11,9 @@ from jboost._stored import stored_as
 from jboost._struct import static
 from jboost._types import PyTree
 from jboost._vectors import dot, polar
+from jboost._xla import one_at_a_time
 from jboost.sets._base import ConvexSet
-from jboost.sets._iterative import reported, within_reach
-from jboost.sets._linear_algebra import matmul, one_at_a_time
+from jboost.sets._iterative import matmul, reported, within_reach
 
 _STEPS_PER_ROW = 100
 # Newton's method is slow from afar, so a far point is shrunk and then grown back by this factor.

@@ -9,9 +9,9 @@ from jboost import _checks
 from jboost._stored import stored_as
 from jboost._types import ArrayLike, PyTree
 from jboost._vectors import divide, dot, norm, polar
+from jboost._xla import inverse
 from jboost.sets._base import SolidSet
-from jboost.sets._iterative import within_reach
-from jboost.sets._linear_algebra import inverse, matmul
+from jboost.sets._iterative import matmul, within_reach
 
 # From its lower bound, Newton's method reaches float64's precision in fewer steps than this even
 # when the axes differ a millionfold.

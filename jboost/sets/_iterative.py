@@ -9,7 +9,7 @@ import numpy as np
 from jboost import _checks
 from jboost._types import Scalar
 from jboost._vectors import norm, polar
-from jboost.sets._linear_algebra import matmul
+from jboost._xla import one_at_a_time
 
 
 class ConvergenceError(RuntimeError):
@@ -26,6 +26,26 @@ def reported(method: str, point: jax.Array, converged: jax.Array) -> jax.Array:
             "max_iterations if the set has it, rescale the coordinates alike, or turn on x64"
         )
     return point
+
+
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A product in full precision, which is not a GPU's default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+@one_at_a_time
+def split_by_span(rows: jax.Array, count: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
+    """Fits `vector` by the first `count` rows of a square matrix, which must be independent.
+
+    Returns:
+        The rows' coefficients, and a matrix whose columns are 0 or form an orthonormal basis of
+        all that is at right angles to those rows.
+    """
+    unused = jnp.arange(len(rows)) >= count
+    basis, triangle = jnp.linalg.qr(jnp.where(unused[None], 0, rows.T))
+    triangle += jnp.diag(unused.astype(rows.dtype))
+    inside = jnp.where(unused, 0, matmul(vector, basis))
+    return jax.scipy.linalg.solve_triangular(triangle, inside), jnp.where(unused[None], basis, 0)
 
 
 def within_reach(x: jax.Array, center: jax.Array, diameter: Scalar) -> jax.Array:

@@ -4,22 +4,31 @@ The point is always a mix of a few points of the set, its atoms. Once it is the 
 the minimiser supplies the atom that leads most steeply towards x. On a polytope this ends exactly.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from jboost._struct import select
-from jboost._types import PyTree
+from jboost._types import ArrayLike, PyTree, Scalar
 from jboost._vectors import dot, norm
-from jboost.sets._iterative import within_reach
-from jboost.sets._linear_algebra import inverse, matmul, split_by_span
-
-if TYPE_CHECKING:
-    from jboost.sets._base import ConvexSet
+from jboost._xla import inverse
+from jboost.sets._iterative import matmul, split_by_span, within_reach
 
 _STEPS_PER_ATOM = 200
 _CURVED_ERROR = 1e-7  # in diameters; on a curved set the method never ends exactly
+
+
+class _Oracle(Protocol):
+    """What this module asks of a `ConvexSet`."""
+
+    @property
+    def center(self) -> ArrayLike: ...
+    @property
+    def diameter(self) -> Scalar: ...
+    def minimize_linear(self, gradient: jax.Array) -> jax.Array: ...
+    def parallel_part(self, vector: jax.Array) -> jax.Array: ...
+    def find_plane(self) -> jax.Array | None: ...
 
 
 class _Mix(NamedTuple):
@@ -62,7 +71,7 @@ class _Search(NamedTuple):
 
 @jax.custom_jvp
 @jax.jit
-def nearest_mix(decision_set: "ConvexSet", x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def nearest_mix(decision_set: _Oracle, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The projection of x, and whether it converged."""
     found = _search(decision_set, x)
     return found.best.point.reshape(x.shape), found.done & ~jnp.isnan(x).any()
@@ -77,7 +86,7 @@ def _nearest_mix_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     # A mix that holds the centre is on no face, so it is free to move in the set's whole plane.
     is_inside = jnp.any(in_use & ~directions.any(axis=1))
 
-    def onto_face(decision_set: "ConvexSet", x: jax.Array) -> jax.Array:
+    def onto_face(decision_set: _Oracle, x: jax.Array) -> jax.Array:
         atoms = jax.lax.map(decision_set.minimize_linear, directions.reshape(-1, *x.shape))
         atoms = atoms.reshape(directions.shape)
         edges = jnp.where(in_use[1:, None], atoms[1:] - atoms[:1], 0)
@@ -93,7 +102,7 @@ def _nearest_mix_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return (point, done), (jax.jvp(onto_face, primals, tangents)[1], no_change)
 
 
-def _search(decision_set: "ConvexSet", x: jax.Array) -> _Search:
+def _search(decision_set: _Oracle, x: jax.Array) -> _Search:
     shape, center = x.shape, jnp.asarray(decision_set.center, float).ravel()
     x, eps = within_reach(x.ravel(), center, decision_set.diameter), jnp.finfo(x.dtype).eps
     enough = _CURVED_ERROR * decision_set.diameter + 2 * eps * norm(center)

@@ -14,8 +14,7 @@ from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
 from jboost.sets._active_set import Constraints, solve
 from jboost.sets._base import ConvexSet
-from jboost.sets._iterative import probe_plane, reported, within_reach
-from jboost.sets._linear_algebra import matmul
+from jboost.sets._iterative import matmul, probe_plane, reported, within_reach
 
 _STEPS_PER_ROW = 20
 _INFEASIBLE = 1e-6  # of a point's length, so that equations rounded to float32 still agree
