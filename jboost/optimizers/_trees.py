@@ -149,19 +149,13 @@ class Trees(WeakOptimizer):
         return jax.vmap(from_center, (0, None))(moves, decision_set)
 
     def _score(self, decision_set: ConvexSet, sums: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """What leaves with these sums, shape (..., G and H), would gain, and their weights."""
+        """What leaves with these sums, shape (G and H, ...), would gain, and their weights."""
         center = decision_set.center
-        gradients, masses = sums[..., : center.size], sums[..., center.size :]
+        gradients, masses = sums[: center.size], sums[center.size :]
         if self.leaves == "vertex":
-            best = jax.vmap(decision_set.minimize_linear)(gradients.reshape(-1, *center.shape))
-            gains = gradients * (center[None] - best).reshape(gradients.shape)
+            by_leaf = gradients.reshape(center.size, -1).T.reshape(-1, *center.shape)
+            moves = center[None] - jax.vmap(decision_set.minimize_linear)(by_leaf)
+            gains = gradients * moves.reshape(-1, center.size).T.reshape(gradients.shape)
         else:
             gains = gradients**2 / jnp.maximum(masses + self.l2, 1e-6)
-        return jax.lax.stop_gradient(_total(gains)), _total(masses) / masses.shape[-1]
-
-
-def _total(parts: jax.Array) -> jax.Array:
-    """The sum over the last axis. XLA fuses a few additions, where a reduction is a pass apart."""
-    if parts.shape[-1] > 16:
-        return jnp.sum(parts, axis=-1)
-    return functools.reduce(jnp.add, (parts[..., i] for i in range(parts.shape[-1])))
+        return jax.lax.stop_gradient(_xla.sum_first(gains)), _xla.sum_first(masses) / len(masses)
