@@ -1,8 +1,9 @@
-"""The time of a batch fit beside LightGBM's, and how time and memory grow with the rows."""
+"""The time of a batch fit beside its peers', and how time and memory grow with the rows."""
 
 import functools
 from pathlib import Path
 
+import catboost
 import jax
 import numpy as np
 
@@ -55,9 +56,12 @@ def matched(data: Path, name: str) -> list[list[str]]:
 
 def defaults(data: Path, name: str) -> list[str]:
     X, y, _, _ = split(*_data.load(data, name))
-    first, again = (_report.seconds(lambda: BatchRegressor().fit(X, y)) for _ in range(2))
-    theirs = min(_report.seconds(lambda: peer().fit(X, y)) for _ in range(2))
-    return [name, f"{first:.1f}", f"{again:.1f}", f"{theirs:.2f}"]
+    first = _report.seconds(lambda: BatchRegressor().fit(X, y))
+    quiet = {"verbose": 0, "allow_writing_files": False}
+    models = {"ours": BatchRegressor(), "cat": catboost.CatBoostRegressor(**quiet), "light": peer()}
+    times = _report.turn_about({k: functools.partial(m.fit, X, y) for k, m in models.items()})
+    cells = (first, *times.values(), times["ours"] / times["cat"])
+    return [name, *(f"{cell:.2f}" for cell in cells)]
 
 
 def growth() -> str:
@@ -88,9 +92,16 @@ def main() -> None:
             ["Data", "Method", "Seconds", "Over LightGBM's", "Score"],
             [row for name in DATA for row in matched(arguments.data, name)],
         ),
-        "Seconds for a fit with nothing set:",
+        "Seconds for a fit with default settings:",
         _report.table(
-            ["Data", "`BatchRegressor()`, first call", "Compiled", "`LGBMRegressor()`"],
+            [
+                "Data",
+                "`BatchRegressor()`, first call",
+                "Compiled",
+                "CatBoost",
+                "LightGBM",
+                "Compiled over CatBoost",
+            ],
             [defaults(arguments.data, name) for name in DATA],
         ),
         growth(),

@@ -2,7 +2,9 @@
 
 import functools
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jboost import losses, optimizers, sets
-from jboost.sklearn import BatchClassifier, BatchRegressor, _batch
+from jboost.sklearn import BatchClassifier, BatchRegressor, _batch, _batch_rows
 from tests.batch_data import error, quick_compilation, regression  # noqa: F401
 from tests.drivers import compilations
 
@@ -189,3 +191,56 @@ def test_a_refused_fit_keeps_the_old_model(settings, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.set_params(**settings).fit(**{"X": X, "y": Y} | arguments)
     np.testing.assert_array_equal(model.predict(X), before)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {True: 49}])
+def test_class_weights_give_a_rare_class_its_share(class_weight):
+    labels = np.arange(10_000) % 50 == 0
+    model = classifier(early_stopping=True, class_weight=class_weight)
+    model.fit(np.ones((len(labels), 1)), labels)
+    np.testing.assert_allclose(model.predict_proba([[1.0]]), 0.5, atol=0.01)
+
+
+def test_a_validation_set_may_lack_a_weighted_class():
+    model = classifier(early_stopping=True, class_weight={"a": 2})
+    model.fit(X, LABELS, X_val=X[LABELS != "a"], y_val=LABELS[LABELS != "a"])
+    assert model.n_stages_ > 3
+
+
+def test_the_optimizers_fields_can_be_set():
+    assert regressor().set_params(optimizer__l2=3).optimizer.l2 == 3
+    assert BatchClassifier().set_params(optimizer__depth=2).optimizer.depth == 2
+
+
+def test_many_rows_are_fitted_once_by_each_of_two_members(monkeypatch):
+    monkeypatch.setattr(_batch_rows, "MANY_ROWS", 100)
+    monkeypatch.setattr(_batch_rows, "_HELD_ENOUGH", 10)
+    model = regressor(early_stopping=True).fit(X, Y)
+    (states,) = model._states_
+    assert [state.validated for state in states] == [True, True]
+    assert model.n_stages_ == model.validation_losses_.argmin() + 1
+    assert error(model.predict(NEW_X), NEW_Y) < 0.06
+    *_, last = model.staged_predict(NEW_X)
+    np.testing.assert_allclose(last, model.predict(NEW_X), atol=1e-5)
+
+
+def test_copied_rows_do_not_flatter_a_fit_to_noise():
+    noise, drawn = np.random.default_rng(0).normal(size=len(X)), np.arange(2 * len(X)) % len(X)
+    assert regressor(early_stopping=True).fit(X[drawn], noise[drawn]).n_stages_ < 4
+
+
+def test_threads_that_predict_never_meet_a_half_fitted_model():
+    model = regressor().fit(X, Y)
+    expected = model.predict(X)
+    with ThreadPoolExecutor(2) as threads:
+        fits = threads.submit(lambda: [model.fit(X, Y) for _ in range(5)])
+        while not fits.done():
+            np.testing.assert_array_equal(model.predict(X), expected)
+    assert fits.result()
+
+
+def test_jax_debugging_flags_allow_missing_values():
+    holed = np.where(X > 0.9, np.nan, X)
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        predictions = regressor(early_stopping=True).fit(holed, Y).predict(holed)
+    assert error(predictions, Y) < 0.1

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jboost import learners, optimizers, sets
+from jboost.optimizers._growth import Grower, Level
 from tests.batch_data import KEY, quick_compilation  # noqa: F401
 
 ROWS, SIMPLEX = 120, sets.Simplex(3)
@@ -150,3 +151,31 @@ def test_a_fraction_of_the_features_hides_the_best_one_at_times():
 def test_a_bad_setting_is_named(kind, setting):
     with pytest.raises((TypeError, ValueError), match=next(iter(setting))):
         kind(**setting)
+
+
+@pytest.mark.parametrize(("num_nodes", "num_features"), [(1, 5), (32, 3), (8, 0)])
+def test_the_searches_for_a_cpu_and_an_accelerator_agree(num_nodes, num_features):
+    rng = np.random.default_rng(0)
+    bins = np.where(rng.random((5, 400)) < 0.1, 0, rng.integers(4, 68, (5, 400))).astype(np.uint16)
+    # Whole numbers have the same sum in any order.
+    terms = np.column_stack([rng.integers(-9, 9, (400, 3)), np.ones(400)])
+    nodes = rng.integers(0, num_nodes, 400, np.int32)
+    drawn = (num_nodes, num_features, rng.permutation(5), rng.integers(0, 4, 5))
+    in_turn, at_once = both_searches(bins, terms, nodes, Level(*map(np.int32, drawn)))
+    assert np.count_nonzero(in_turn.gain) >= min(num_nodes / 2, num_features)
+    np.testing.assert_allclose(at_once.gain, in_turn.gain, rtol=1e-5)
+    np.testing.assert_array_equal(at_once[1:], in_turn[1:])
+
+
+@jax.jit
+def both_searches(bins, terms, nodes, level):
+    grower = Grower(bins, terms, functools.partial(optimizers.Trees()._score, SIMPLEX), 2, 6, 64, 4)
+    return grower.search_in_turn(nodes, level), grower.search_at_once(nodes, level)
+
+
+def test_a_long_tail_gets_cuts_of_its_own_and_an_outlier_takes_few():
+    values = np.random.default_rng(0).lognormal(sigma=1.5, size=2000)
+    values[0] = 1e20
+    (cuts, _), _ = jax.jit(optimizers.Trees().prepare)(KEY, values[:, None], np.ones(2000))
+    assert 0.1 < np.mean(cuts > np.quantile(values, 0.99)) < 0.3
+    assert np.mean(cuts > 1e6) < 0.1

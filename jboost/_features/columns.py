@@ -54,15 +54,22 @@ def _sorted_sample(key: jax.Array, table: jax.Array, weights: jax.Array) -> jax.
 def _cuts(ordered: jax.Array, count: int) -> jax.Array:
     """`count` ascending thresholds for one sorted column, each midway between two of its values.
 
-    Half are spaced by rows and half by distinct values, so a rare value gets its own. A column
-    with few values repeats its cuts, which keeps those values many bins apart.
+    A third are spaced by rows, a third by distinct values, so that a rare value gets its own, and
+    a third by distance, so that a long tail is resolved. A column with few values repeats its cuts,
+    which keeps those values many bins apart.
     """
     known = ~jnp.isnan(ordered)
     ordered = jnp.where(known, ordered, jnp.inf)
-    distinct = jnp.cumsum(known & (ordered != jnp.roll(ordered, 1)))
-    by_rows = jnp.arange(1, len(ordered) + 1) / jnp.maximum(jnp.sum(known), 1)
-    position = (by_rows + distinct / jnp.maximum(distinct[-1], 1)) / 2
-    index = jnp.searchsorted(position, (jnp.arange(count) + 0.5) / count)
+    gaps = jnp.diff(ordered / 4, append=ordered[-1:] / 4)
+    gaps = jnp.where(jnp.isfinite(gaps), gaps, 0)
+    # An outlier at either end counts for no more than the next widest gap.
+    gaps = jnp.minimum(gaps, jax.lax.top_k(gaps, min(3, len(gaps)))[0][-1])
+    shares = jnp.stack([known, known & (ordered != jnp.roll(ordered, 1))]).astype(gaps.dtype)
+    shares = jnp.concatenate([shares, gaps[None]])
+    position = jnp.cumsum(divide(shares, shares.sum(axis=1, keepdims=True)).sum(axis=0))
+    index = jnp.searchsorted(
+        position, position[-1] * (jnp.arange(count, dtype=float) + 0.5) / count
+    )
     below = ordered[jnp.minimum(index, jnp.maximum(jnp.sum(known) - 1, 0))]
     above = ordered.at[jnp.searchsorted(ordered, below, side="right")].get(fill_value=jnp.inf)
     middle = below / 2 + above / 2

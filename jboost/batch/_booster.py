@@ -248,7 +248,7 @@ def _count(name: str, value: Scalar, default: Scalar, least: int = 0, most: int 
 
 def _read_context(state: BatchState, context: ArrayLike) -> jax.Array:
     _checks.instance("state", state, BatchState, "jboost.batch.BatchState")
-    context, shape = _checks.floats("context", context), state.context_shape
+    context, shape = state.as_learnt(_checks.floats("context", context)), state.context_shape
     if shape not in (context.shape, context.shape[1:]):
         raise ValueError(
             f"context must have shape {shape}, or be rows of that shape, got {context.shape}"

@@ -98,8 +98,9 @@ class StageLoop(Struct):
             if not isinstance(rows, Rows):
                 sampled = rows(keys[0])
                 rows = _rows.read(self.loss, self.mixer.decision_set, sampled, "sampled ", shape)
-            prepared = self.optimizer.prepare(keys[1], rows.contexts, rows.weights)
-            return rows._replace(prepared=prepared)
+            contexts = resume.as_learnt(rows.contexts) if resume else rows.contexts
+            prepared = self.optimizer.prepare(keys[1], contexts, rows.weights)
+            return rows._replace(contexts=contexts, prepared=prepared)
 
         rows = draw(all_keys[0], None if resume is None else resume.context_shape)
         state = with_room_for(resume, total) if resume else self._first_state(all_keys[0], rows)
@@ -112,7 +113,8 @@ class StageLoop(Struct):
             if resume is not None:
                 mixes, _ = self.replay(state, rows.contexts, state.num_stages)
         if validation is not None:
-            held, held_loss = validation.contexts, functools.partial(self._mean_loss, validation)
+            held = state.as_learnt(validation.contexts)
+            held_loss = functools.partial(self._mean_loss, validation)
             held_mixes = _start_at(state, held)
             if resume is not None:
                 held_mixes, past = self.replay(state, held, state.num_stages, held_loss)

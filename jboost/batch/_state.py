@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jboost._precision import AlgorithmState
 from jboost._stored import stored_as
-from jboost._struct import Struct, static
+from jboost._struct import static
 from jboost._types import PyTree
 
 
@@ -22,7 +23,7 @@ class Stage(NamedTuple):
 
 
 @stored_as("batch.BatchState")
-class BatchState(Struct):
+class BatchState(AlgorithmState):
     """All that a `BatchBooster` has learnt. Only what is documented is part of the interface.
 
     Each history has one entry per stage. After an early stop, step sizes and gaps are 0 and the

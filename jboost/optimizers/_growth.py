@@ -28,8 +28,8 @@ class NodeSplits(NamedTuple):
 class Level(NamedTuple):
     """What one level of a tree searches."""
 
-    num_nodes: jax.Array
-    num_features: jax.Array
+    num_nodes: Scalar
+    num_features: Scalar
     features: jax.Array  # all of them, with the ones to search first
     offsets: jax.Array  # of each one's thresholds, in bins
 

@@ -1,14 +1,17 @@
 """What the two batch estimators share."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, Self
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from jboost import _checks
+from jboost._estimators.guards import exclusive
 from jboost._estimators.settings import check_seed
+from jboost._estimators.values import TIME, WIDTHS
 from jboost._features.columns import middles
 from jboost._loop import Row
 from jboost._types import ArrayLike
@@ -16,46 +19,38 @@ from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
 from jboost.sets import ConvexSet
-from jboost.sklearn import _batch_fit
+from jboost.sklearn import _batch_fit, _batch_rows, _batch_times
 from jboost.sklearn._base import Estimator
+from jboost.sklearn._batch_categories import CategoryEncoder
 
 # Deep trees suit interactions, and shallow ones sums of smooth terms. The first is the fallback.
-_LEVELS = (7, 3)
+_LEVELS = (7, 4)
 # Freer than `Trees()`, because held-out rows say when to stop.
-_TREES = Trees(depth=max(_LEVELS), min_leaf_weight=1.0)
+_TREES = Trees(depth=max(_LEVELS), min_leaf_weight=1.0, feature_fraction=0.45)
+SUBSAMPLE = 0.85  # more than the booster's, as these trees each see fewer features
 _CHANGEABLE = ("num_stages", "learning_rate", "subsample")  # in a warm start
 
 Problem = tuple[ConvexSet, Loss]
+Seed = int | np.random.RandomState | None
 
 
 class BatchEstimator(Estimator, abc.ABC):
     """Fits one booster for each problem that a subclass makes of the targets."""
 
-    _boosters_: list[BatchBooster]
-    _states_: list[BatchState]
+    optimizer: WeakOptimizer | None
+    num_stages: int
+    learning_rate: float
+    gamma: float
+    subsample: float
+    early_stopping: bool
+    patience: int | None
+    warm_start: bool
+    random_state: Seed
 
-    def __init__(
-        self,
-        *,
-        optimizer: WeakOptimizer | None = None,
-        num_stages: int = 500,
-        learning_rate: float = 0.1,
-        gamma: float = BatchBooster.gamma,
-        subsample: float = BatchBooster.subsample,
-        early_stopping: bool = True,
-        patience: int | None = 50,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.optimizer = optimizer
-        self.num_stages = num_stages
-        self.learning_rate = learning_rate
-        self.gamma = gamma
-        self.subsample = subsample
-        self.early_stopping = early_stopping
-        self.patience = patience
-        self.warm_start = warm_start
-        self.random_state = random_state
+    _boosters_: list[BatchBooster]
+    _states_: list[list[BatchState]]  # for each booster, the fits whose actions are averaged
+    _categories_: CategoryEncoder
+    _recent_times_: list[_batch_times.RecentTimes]
 
     @abc.abstractmethod
     def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
@@ -65,13 +60,24 @@ class BatchEstimator(Estimator, abc.ABC):
     def _code(self, targets: np.ndarray) -> list[np.ndarray]:
         """Each booster's targets."""
 
+    def _as_numbers(self, targets: np.ndarray) -> np.ndarray:
+        """The targets as categories are to predict them, shape (rows, outputs)."""
+        return targets.reshape(len(targets), -1)
+
+    def _weigh(self, targets: np.ndarray, weights: np.ndarray, is_held: bool) -> np.ndarray:
+        return weights
+
     def _loss_units(self) -> np.ndarray:
         """What turns each booster's loss into the user's units."""
         return np.ones(len(self._boosters_))
 
+    def _default_part(self, name: str) -> Trees | None:
+        return _TREES if name == "optimizer" else None
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_states_")
 
+    @exclusive
     def fit(
         self,
         X: ArrayLike,
@@ -97,88 +103,120 @@ class BatchEstimator(Estimator, abc.ABC):
         resumed = self._learnt() if self.warm_start and self.__sklearn_is_fitted__() else {}
         with self._afresh():
             self.__dict__.update(resumed)
-            rows = self._read_rows(X, y, sample_weight)
-            held = None if X_val is None else self._read_rows(X_val, y_val, sample_weight_val)
+            rows = self._read_table(X, y, sample_weight, is_held=False)
+            held = None
+            if X_val is not None:
+                held = self._read_table(X_val, y_val, sample_weight_val, is_held=True)
             self._fit(rows, held)
         return self
 
     @property
+    @exclusive
     def feature_importances_(self) -> np.ndarray:
         """Each column's share of the fall in the training loss."""
         check_is_fitted(self)
         try:
-            shares = [
-                np.asarray(booster.feature_importances(state), float)
-                for booster, state in zip(self._boosters_, self._states_, strict=True)
-            ]
+            shares = self._averaged(BatchBooster.feature_importances)
         except NotImplementedError as error:
             raise AttributeError(str(error)) from None  # so that `hasattr` can ask
-        widths = self._layout_.widths
-        column_of = np.repeat(np.arange(len(widths)), widths)
-        summed = np.bincount(column_of, np.sum(shares, axis=0)[: len(column_of)], len(widths))
-        return summed / (summed.sum() or 1)
+        width = sum(self._layout_.widths)
+        sources = self._categories_.sources(width)
+        summed = np.bincount(sources, np.sum(shares, axis=0)[: len(sources)], width)
+        return self._layout_.by_column(summed)
 
-    def _fit(self, rows: tuple[np.ndarray, ...], held: tuple[np.ndarray, ...] | None) -> None:
-        features, targets, weights = rows
-        resumed: list[Any] = getattr(self, "_states_", [])
-        if not resumed:
-            self._origins_ = middles(features[weights > 0])
+    def _read_table(self, X: ArrayLike, y: ArrayLike, weights: ArrayLike, is_held: bool) -> Row:
+        features, targets, weights = self._read_rows(X, y, weights)
+        return Row(features, targets, self._weigh(targets, weights, is_held))
+
+    def _fit(self, rows: Row, held: Row | None) -> None:
+        seed, is_new = check_seed("random_state", self.random_state), not hasattr(self, "_states_")
+        if is_new:
             optimizer = _TREES if self.optimizer is None else self.optimizer
-            problems = self._pose(targets, weights)
+            problems = self._pose(rows.target, rows.weight)
             self._boosters_ = [BatchBooster(*one, optimizer, gamma=self.gamma) for one in problems]
-            resumed = [None] * len(problems)
-        changeable = {name: getattr(self, name) for name in _CHANGEABLE}
-        self._boosters_ = [booster.replace(**changeable) for booster in self._boosters_]
+            self._states_ = [[] for _ in problems]
+            blocks = [(block.start, block.stop) for block in self._layout_.category_blocks()]
+            self._categories_ = CategoryEncoder(blocks, [], [])
+        rows = _batch_rows.reweigh(rows, rows.weight)
+        numbers = rows._replace(target=self._as_numbers(rows.target))
+        self._categories_, features = self._categories_.learn(numbers, seed)
+        if is_new:
+            self._origins_ = middles(features)
 
+        tables = self._tables(rows, features)
+        helds: Sequence[Row | None] = [None] * len(tables)
+        if held is not None:
+            helds = self._tables(held, self._categories_.encode(held.context))
         plan = _batch_fit.Selection(
-            check_seed("random_state", self.random_state),
+            seed,
             hold_out=self.early_stopping and not self.warm_start,
             patience=self.patience if self.early_stopping else None,
-            levels=_LEVELS if self.optimizer is None and resumed[0] is None else (),
+            levels=_LEVELS if self.optimizer is None and is_new else (),
         )
-        helds = [None] * len(resumed) if held is None else self._tables(*held)
-        fits = [
-            _batch_fit.fit(*arguments, plan)
-            for arguments in zip(self._boosters_, self._tables(*rows), helds, resumed, strict=True)
-        ]
-        self._boosters_, self._states_, curves = map(list, zip(*fits, strict=True))
-        self._record(curves)
+        changeable = {name: getattr(self, name) for name in _CHANGEABLE}
+        boosters = [booster.replace(**changeable) for booster in self._boosters_]
+        fit = functools.partial(_batch_fit.fit, plan=plan)
+        self._record(list(map(fit, boosters, tables, helds, self._states_)))
+        self._recent_times_ = self._find_recent_times(tables[0].context)
 
-    def _tables(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> list[Row]:
+    def _tables(self, rows: Row, features: np.ndarray) -> list[Row]:
         contexts = self._measure(features)
-        return [Row(contexts, coded, weights) for coded in self._code(targets)]
+        return [Row(contexts, coded, rows.weight) for coded in self._code(rows.target)]
 
-    def _record(self, curves: list[Any]) -> None:
-        states, units = self._states_, self._loss_units()
+    def _record(self, fits: list[_batch_fit.Ensemble]) -> None:
+        self._boosters_, self._states_ = [fit.booster for fit in fits], [fit.states for fit in fits]
+        states, units = [state for fit in fits for state in fit.states], self._loss_units()
         self.n_stages_ = max(int(state.num_stages) for state in states)
         run = max(int(state.stages_run) for state in states)
-        losses = np.array([state.train_losses for state in states], float)
-        self.train_losses_ = (units @ losses)[:run]
-        self.gaps_ = (units @ np.array([state.gaps for state in states], float))[:run]
-        self.validation_losses_ = None if any(c is None for c in curves) else units @ curves
+        self.train_losses_ = (units @ self._averaged(lambda _, state: state.train_losses))[:run]
+        self.gaps_ = (units @ self._averaged(lambda _, state: state.gaps))[:run]
+        curves = [fit.validation_losses for fit in fits if fit.validation_losses is not None]
+        self.validation_losses_ = units @ curves if len(curves) == len(fits) else None
+
+    def _find_recent_times(self, contexts: np.ndarray) -> list[_batch_times.RecentTimes]:
+        layout = self._layout_
+        starts = np.cumsum([0, *layout.widths])
+        sources = self._categories_.sources(starts[-1]).tolist()
+        found = [
+            _batch_times.recent_times(contexts, sources.index(start), self._predict)
+            for start, kind, width in zip(starts, layout.kinds, layout.widths, strict=False)
+            if kind == TIME and width == WIDTHS[TIME] and not layout.verbatim
+        ]
+        return [recent for recent in found if recent]
+
+    def _averaged(self, read: Callable[[BatchBooster, BatchState], ArrayLike]) -> list[np.ndarray]:
+        """For each booster, the mean over its fits."""
+        return [
+            np.mean([np.asarray(read(booster, state), float) for state in states], axis=0)
+            for booster, states in zip(self._boosters_, self._states_, strict=True)
+        ]
 
     def _measure(self, features: np.ndarray) -> np.ndarray:
         """Features as distances from their medians, of which float32 then keeps the differences."""
         with np.errstate(over="ignore"):
             return features - self._origins_
 
+    def _contexts(self, X: ArrayLike) -> np.ndarray:
+        features = self._read_features(X)
+        return self._measure(self._categories_.encode(features))
+
     def _actions(self, X: ArrayLike, num_stages: int | None) -> list[np.ndarray]:
         """Each booster's actions."""
-        features = self._read_features(X)
+        contexts = self._contexts(X)
         if num_stages is not None:
             _checks.integer("num_stages", num_stages, 0)
-        return [
-            _batch_fit.predict(booster, state, self._measure(features), num_stages)
-            for booster, state in zip(self._boosters_, self._states_, strict=True)
-        ]
+        plain = functools.partial(self._predict, num_stages=num_stages)
+        return _batch_times.predict(contexts, self._recent_times_, plain)
+
+    def _predict(self, contexts: np.ndarray, num_stages: int | None = None) -> list[np.ndarray]:
+        predict = functools.partial(_batch_fit.predict, contexts=contexts, most=num_stages)
+        return self._averaged(predict)
 
     def _staged_actions(self, X: ArrayLike) -> Iterator[list[np.ndarray]]:
-        features = self._read_features(X)
-        staged = []
-        for booster, state in zip(self._boosters_, self._states_, strict=True):
-            wide = _batch_fit.widen(self._measure(features), state.context_shape[0])
-            actions = np.asarray(booster.staged_predict(state, wide))
-            kept = actions[: int(state.num_stages)]
-            staged.append(kept if len(kept) else [_batch_fit.predict(booster, state, wide, 0)])
-        for stage in range(self.n_stages_):
-            yield [actions[min(stage, len(actions) - 1)].astype(float) for actions in staged]
+        def plain(contexts: np.ndarray) -> list[np.ndarray]:
+            predict = functools.partial(_batch_fit.staged_predict, contexts=contexts, count=count)
+            return self._averaged(predict)
+
+        contexts, count = self._contexts(X), self.n_stages_
+        staged = _batch_times.predict(contexts, self._recent_times_, plain)
+        return ([actions[:, stage] for actions in staged] for stage in range(count))

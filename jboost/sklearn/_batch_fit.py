@@ -1,24 +1,30 @@
-"""Fits one `BatchBooster` for an estimator: tidies the rows, and chooses its size."""
+"""Fits one problem of a batch estimator, and chooses the depth and the number of stages."""
 
+import contextlib
 import functools
-import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jboost import _chunks, _loop
+from jboost import _chunks
 from jboost._loop import Row
-from jboost._types import PyTree
 from jboost.batch import BatchBooster, BatchState
 from jboost.optimizers import Trees
+from jboost.sklearn import _batch_rows
 
-_REPEATS = 4  # whole-number weights that average no more than this count as repeated rows
-_FOLDS = 5
-_FEWEST_ROWS = 10  # below this, nothing is held out
-_HELD_ENOUGH = 1500  # no more folds are run once so many rows have been held out
-_HELD_MOST = 10_000
+# Fits that draw differently err differently: the mean of two has about 3% less error than one.
+# Fits that stop before half their stages cost little, so there are twice as many of those.
+_MEMBERS = 2
+_CLOSE = 0.03  # held-out rows cannot rank depths whose losses differ by less, so both are used
 _PREDICTED_TOGETHER = (64, 4096)
+# JAX keeps these for each thread, so a worker must be given the caller's.
+_THREAD_SETTINGS = (
+    *(jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs),
+    *(jax.transfer_guard_host_to_device, jax.transfer_guard_device_to_host),
+)
 
 
 class Selection(NamedTuple):
@@ -28,46 +34,64 @@ class Selection(NamedTuple):
     levels: tuple[int, ...]  # the trees' depths to choose from; empty to keep the optimiser
 
 
+class Ensemble(NamedTuple):
+    booster: BatchBooster
+    states: list[BatchState]  # whose actions are averaged
+    validation_losses: np.ndarray | None = None
+
+
+class _Job(NamedTuple):
+    rows: Row
+    held: Row | None = None
+    resume: BatchState | None = None
+    last_stage: int | None = None
+
+
 def fit(
-    booster: BatchBooster, table: Row, held: Row | None, resume: BatchState | None, plan: Selection
-) -> tuple[BatchBooster, BatchState, np.ndarray | None]:
-    """Chooses the depth and the number of stages on held-out rows, and then fits all the rows."""
-    table, counts = _merge(table)
-    width = _width(booster, table) if resume is None else resume.context_shape[0]
+    booster: BatchBooster, table: Row, held: Row | None, resumed: list[BatchState], plan: Selection
+) -> Ensemble:
+    """Runs a trial on each fold, and then fits all the rows unless there are many."""
+    table, counts = _batch_rows.merge(table)
+    folds = _batch_rows.folds(table, counts, plan.seed) if plan.hold_out and held is None else []
+    trials = [_Job(*fold) for fold in folds]
+    trials = trials or [_Job(table, held, state) for state in resumed] or [_Job(table, held)]
+    is_large = len(counts) >= _batch_rows.MANY_ROWS
+    refits = bool(folds) and not is_large
 
-    def run(
-        booster: BatchBooster, weights: np.ndarray, held: Row, **stopping: PyTree
-    ) -> BatchState:
-        booster = _for_merged(booster, counts.mean())
-        rows, key = _pad(table._replace(weight=weights), width), jax.random.key(plan.seed)
-        state = booster.fit(key, *rows, validation=_pad(held, width), resume=resume, **stopping)
-        return jax.device_get(state)
-
-    def validate(booster: BatchBooster) -> tuple[BatchBooster, BatchState, np.ndarray]:
-        states = [run(booster, *trial, patience=plan.patience) for trial in trials]
-        return booster, states[0], np.mean([s.validation_losses for s in states], 0, float)
-
-    def refit(booster: BatchBooster, last: int | None) -> BatchState:
-        # The rows stand in for a validation set, so that the trials' compiled code serves here too.
-        state = run(booster, table.weight, table, patience=None, last_stage=last)
-        return state.replace(validated=False)
-
+    shapes = _Shapes(
+        _batch_rows.padded_length([table] if refits else [job.rows for job in trials]),
+        _batch_rows.padded_length([job.held or _one_row(table) for job in trials]),
+        resumed[0].context_shape[0] if resumed else _width(booster, table),
+    )
+    run = functools.partial(_run, shapes=shapes, repeats=counts.mean(), plan=plan)
     candidates = [
         booster.replace(optimizer=booster.optimizer.replace(levels=n)) for n in plan.levels
     ] or [booster]
-    if held is not None:
-        trials = [(table.weight, held)]
-    else:
-        folds = _folds(table, counts, plan.seed) if plan.hold_out else []
-        trials = [(table.weight - fold, table._replace(weight=fold)) for fold in folds]
-    if not trials:
-        return candidates[0], refit(candidates[0], None), None
+    if trials[0].held is None:
+        return Ensemble(candidates[0], run(candidates[0], trials))
 
-    booster, state, curve = min(map(validate, candidates), key=lambda trial: trial[2].min())
-    # Where at most a tenth of the rows was held out, they are not worth another fit.
-    if held is None and len(table.weight) < 10 * _HELD_MOST:
-        state = refit(booster, int(curve.argmin()) + 1)
-    return booster, state, curve
+    tried = []
+    for candidate in candidates:
+        states = run(candidate, trials)
+        curve = np.mean([np.asarray(state.validation_losses, float) for state in states], axis=0)
+        tried.append((curve, candidate, states))
+        if is_large and not _is_short(curve):
+            break  # these trees are slow to overfit, so shallower ones would fit too little
+    tried.sort(key=lambda trial: trial[0].min())
+    best_curve, booster, states = tried[0]
+    if not folds:
+        return Ensemble(booster, states, best_curve)
+
+    least, members = best_curve.min(), []
+    close = [trial for trial in tried if trial[0].min() - least <= _CLOSE * abs(least)]
+    count = _MEMBERS * (1 + _is_short(best_curve)) // len(close)
+    for curve, candidate, states in close:
+        last = int(curve.argmin()) + 1
+        if refits:
+            members += run(candidate, [_Job(table, last_stage=last)] * count)
+        else:
+            members += [one.replace(num_stages=one.stages_run.clip(max=last)) for one in states]
+    return Ensemble(booster, members, best_curve)
 
 
 def predict(
@@ -78,63 +102,71 @@ def predict(
     act = functools.partial(booster.predict, jax.device_put(state), num_stages=count)
     small, large = _PREDICTED_TOGETHER
     size = small if len(contexts) <= 8 * small else large
-    wide = widen(contexts, state.context_shape[0])
+    wide = _batch_rows.widen(contexts, state.context_shape[0])
     return _chunks.map_chunks(lambda _, chunk: act(chunk), wide, size).astype(float)
 
 
-def widen(contexts: np.ndarray, width: int) -> np.ndarray:
-    return np.pad(contexts, ((0, 0), (0, width - contexts.shape[1])))
+def staged_predict(
+    booster: BatchBooster, state: BatchState, contexts: np.ndarray, count: int
+) -> np.ndarray:
+    """Each row's actions after each of `count` stages. Stages that are not kept add nothing."""
+    kept = state.replace(stages_run=state.num_stages)
+    wide = _batch_rows.widen(contexts, state.context_shape[0])
+    return np.asarray(booster.staged_predict(kept, wide))[:count].swapaxes(0, 1)
 
 
-def _merge(table: Row) -> tuple[Row, np.ndarray]:
-    """The distinct rows in a fixed order, and how often each occurs.
+class _Shapes(NamedTuple):
+    """The sizes to which all of a problem's tables are padded, so that one program fits them."""
 
-    The model then depends neither on the rows' order nor on whether a row is repeated or weighted.
-    """
-    contexts, targets, weights = (part[table.weight > 0] for part in table[:3])
-    repeats = np.all(weights == np.round(weights)) and weights.mean() <= _REPEATS
-    rows = np.ascontiguousarray(np.column_stack([contexts, targets]) + 0.0)
-    as_bytes = rows.view(np.dtype((np.void, rows[0].nbytes))).ravel()
-    _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
-    summed = np.bincount(group, weights)
-    merged = Row(contexts[first], targets[first], summed / summed.max())
-    return merged, summed if repeats else np.bincount(group)
+    rows: int
+    held_rows: int
+    width: int
 
 
-def _for_merged(booster: BatchBooster, repeats: float) -> BatchBooster:
-    """The booster takes the mean weight for one row, and after merging it stands for several."""
-    if not isinstance(trees := booster.optimizer, Trees):
-        return booster
-    trees = trees.replace(min_leaf_weight=trees.min_leaf_weight / repeats, l2=trees.l2 / repeats)
-    return booster.replace(optimizer=trees)
+def _run(
+    booster: BatchBooster, jobs: list[_Job], shapes: _Shapes, repeats: float, plan: Selection
+) -> list[BatchState]:
+    """Fits the jobs side by side, as one fit keeps only one core busy."""
+    if isinstance(trees := booster.optimizer, Trees):
+        # The booster takes the mean weight for one row, and a merged row stands for several.
+        limits = {"min_leaf_weight": trees.min_leaf_weight / repeats, "l2": trees.l2 / repeats}
+        booster = booster.replace(optimizer=trees.replace(**limits))
+    inherited = [(setting, setting.value) for setting in _THREAD_SETTINGS]
+
+    def fit_one(index: int, job: _Job) -> BatchState:
+        with contextlib.ExitStack() as stack:
+            for setting, value in inherited:
+                stack.enter_context(setting(value))
+            state = booster.fit(
+                jax.random.key((plan.seed + index * 2**31 // len(jobs)) % 2**32),
+                *_batch_rows.pad(job.rows, shapes.rows, shapes.width),
+                # With a stand-in, the trials' compiled code serves where nothing is held out.
+                validation=_batch_rows.pad(
+                    job.held or _one_row(job.rows), shapes.held_rows, shapes.width
+                ),
+                patience=plan.patience if job.held else None,
+                resume=job.resume,
+                last_stage=job.last_stage,
+            )
+            return jax.device_get(state).replace(validated=job.held is not None)
+
+    if len(jobs) == 1:
+        return [fit_one(0, jobs[0])]
+    fit_one(0, jobs[0]._replace(last_stage=0))  # compiles, which each thread would do again
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return list(threads.map(fit_one, range(len(jobs)), jobs))
 
 
-def _folds(table: Row, counts: np.ndarray, seed: int) -> list[np.ndarray]:
-    """The weight that each trial holds out from each row. Folds are stratified by target."""
-    rows = len(counts)
-    if counts.mean() <= _REPEATS:
-        counts = np.ones(rows)  # a few repeats stay together, or they would flatter the model
-    total = counts.sum()
-    if total < _FEWEST_ROWS:
-        return []
-    parts = max(_FOLDS, int(total // _HELD_MOST))
-    shuffle = np.random.default_rng(seed).permutation(rows)
-    place = np.argsort(np.lexsort((shuffle, table.target.reshape(rows, -1)[:, 0])))
-    trials = min(_FOLDS, math.ceil(_HELD_ENOUGH * parts / total))
-    shares = [(counts + (place + 2 * trial) % parts) // parts / counts for trial in range(trials)]
-    return [share * table.weight for share in shares if 0 < share.mean() < 1]
+def _is_short(curve: np.ndarray) -> bool:
+    return 2 * int(curve.argmin()) < len(curve)
 
 
-def _pad(table: Row, width: int) -> tuple[np.ndarray, ...]:
-    """Adds rows of weight 0, so that data sets of similar size share their compiled code."""
-    rows = len(table.weight)
-    unit = 2 ** max((rows - 1).bit_length() - (0 if rows <= 4096 else 3), 8)
-    return _loop.pad(table._replace(context=widen(table.context, width)), rows + -rows % unit, np)[
-        :3
-    ]
+def _one_row(table: Row) -> Row:
+    return _batch_rows.select(table, np.arange(1))
 
 
 def _width(booster: BatchBooster, table: Row) -> int:
     """Small tables get constant columns too, which trees ignore."""
     rows, columns = table.context.shape
-    return columns + (-columns % 32 if rows <= 4096 and isinstance(booster.optimizer, Trees) else 0)
+    is_padded = rows <= _batch_rows.FEW_ROWS and isinstance(booster.optimizer, Trees)
+    return columns + (-columns % 32 if is_padded else 0)

@@ -8,13 +8,14 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from jboost import _checks, losses, sets
+from jboost._estimators.guards import exclusive
 from jboost._estimators.regression import enclosing
 from jboost._estimators.settings import check_quantile
 from jboost._features.columns import middles
 from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
-from jboost.sklearn._batch import BatchEstimator, Problem
+from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem, Seed
 
 _FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
 
@@ -32,14 +33,15 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         decision_set: A set in which each row of predictions must lie. One booster then fits all
             the outputs, in their own units.
         loss: A convex loss to use in place of the squared error, in the targets' own units.
-        optimizer: The weak optimiser. `None` is `Trees(depth=7, min_leaf_weight=1)` with 3
-            levels or all 7, whichever does better on the held-out rows.
+        optimizer: The weak optimiser. `None` is trees of 7 levels, of 4 levels, or some of
+            each, as the held-out rows suggest.
         num_stages: N, or with early stopping the most that it may be.
         learning_rate: The share of each line search's step that is taken.
         gamma: The edge γ that the optimiser is assumed to have.
         subsample: The share of the rows that each stage draws.
-        early_stopping: Whether to choose the number of stages on held-out rows, and then refit on
-            all. Small data sets are cross-validated.
+        early_stopping: Whether to choose the number of stages on held-out rows. The model is then
+            the mean of a few fits. Below 10,000 rows they see all the rows, after cross-validation.
+            From there on each holds out a different tenth.
         patience: How many stages without a lower validation loss end a trial.
         warm_start: Whether `fit` adds stages to the fitted model, up to `num_stages`, keeping its
             set, loss, optimiser and γ. No rows are then held out.
@@ -47,7 +49,8 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
 
     Attributes:
         n_stages_: The number of stages that `predict` uses.
-        train_losses_: The mean training loss after each stage, summed over the outputs.
+        train_losses_: The mean training loss after each stage, summed over the outputs and
+            averaged over the fits.
         validation_losses_: The same on the held-out rows, or `None`.
         gaps_: Each stage's Frank-Wolfe gap.
         feature_importances_: Each column's share of the fall in the training loss.
@@ -76,11 +79,11 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         num_stages: int = 500,
         learning_rate: float = 0.1,
         gamma: float = BatchBooster.gamma,
-        subsample: float = BatchBooster.subsample,
+        subsample: float = SUBSAMPLE,
         early_stopping: bool = True,
         patience: int | None = 50,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.quantile = quantile
         self.decision_set = decision_set
@@ -100,10 +103,12 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         tags.target_tags.multi_output = True
         return tags
 
+    @exclusive
     def predict(self, X: ArrayLike, *, num_stages: int | None = None) -> np.ndarray:
         """Predicts each row, from the first `num_stages` stages if that is given."""
         return self._decode(self._actions(X, num_stages))
 
+    @exclusive
     def staged_predict(self, X: ArrayLike) -> Iterator[np.ndarray]:
         """Yields the predictions after each stage."""
         return map(self._decode, self._staged_actions(X))
