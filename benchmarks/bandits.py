@@ -35,8 +35,12 @@ def compare(options: Any, name: str, folder: Path) -> tuple[float, list, list]:
     default = jboost.ContextualBandit(num_arms=num_arms)
     players = [player(default, contexts, costs, seed) for seed in range(options.seeds)]
     score = float(np.mean([play().losses for play in players]))
-    paper = np.mean(player(default.replace(exploration="paper"), contexts, costs, 0)().losses)
-    figures = score, peer_score, score / peer_score, paper, costs.mean()
+    schemes = [jboost.bandit.PaperScheme(estimate=estimate) for estimate in ("centred", "printed")]
+    paper = [
+        np.mean(player(default.replace(exploration=scheme), contexts, costs, 0)().losses)
+        for scheme in schemes
+    ]
+    figures = score, peer_score, score / peer_score, *paper, costs.mean()
     scores = [name, num_arms, *(f"{figure:.3f}" for figure in figures)]
     if options.no_timing:
         return score / peer_score, scores, []
@@ -59,14 +63,15 @@ def compare(options: Any, name: str, folder: Path) -> tuple[float, list, list]:
 def main() -> None:
     parser = _report.arguments(__doc__)
     parser.add_argument("--sets", nargs="+", default=DATA_SETS, help="data sets, by name")
-    parser.add_argument("--seeds", type=int, default=1, help="runs to average the default over")
+    parser.add_argument("--seeds", type=int, default=3, help="runs to average the default over")
     parser.add_argument("--no-timing", action="store_true", help="leave Vowpal Wabbit unrun")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         results = [compare(options, name, Path(folder)) for name in options.sets]
     ratios, scores, speeds = zip(*results, strict=True)
 
-    header = "Data", "Arms", "`ContextualBandit`", "Vowpal Wabbit", "Ratio", "Algorithm 2", "Random"
+    header = "Data", "Arms", "`ContextualBandit`", "Vowpal Wabbit", "Ratio"
+    header += "Algorithm 2", "As printed", "Random"
     _report.publish(
         options.out,
         "bandits",

@@ -3,7 +3,7 @@
 from jboost import bandit, learners, losses, optimizers, sets, testing
 from jboost._environment import Environment
 from jboost._struct import Struct, static
-from jboost.bandit import BanditBooster, ContextualBandit
+from jboost.bandit import BanditBooster, CandidateBandit, ContextualBandit
 from jboost.batch import BatchBooster
 from jboost.checkpoint import CheckpointError, load, save
 from jboost.edge import Edge, estimate_edge
@@ -17,6 +17,7 @@ __all__ = [
     "BanditBooster",
     "BanditTrace",
     "BatchBooster",
+    "CandidateBandit",
     "CheckpointError",
     "ContextualBandit",
     "Edge",

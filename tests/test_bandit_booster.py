@@ -14,10 +14,10 @@ KEY = jax.random.key(1)
 SIMPLEX, BALL = sets.Simplex(3), sets.L2Ball(np.zeros(3), 1.0)
 
 
-def algorithm_2(decision_set=SIMPLEX, explore=0.4, **settings):
+def algorithm_2(decision_set=SIMPLEX, explore=0.4, estimate="printed", **settings):
     settings = {"learner": Descent(), "num_learners": 4, "gamma": 0.5, **settings}
     booster = jboost.OnlineBooster(decision_set, losses.Linear(), **settings)
-    return jboost.BanditBooster(booster, explore)
+    return jboost.BanditBooster(booster, explore, estimate=estimate)
 
 
 def many_decisions(bandit, state, context, count=40_000):
@@ -73,9 +73,11 @@ def test_equals_a_plain_loop(x64, settings, delta, kappa):
 def test_the_estimate_is_unbiased_and_arms_have_their_probabilities(decision_set):
     bandit, costs = algorithm_2(decision_set), jnp.array([0.9, -0.4, 0.2])
     decisions = many_decisions(bandit, start(bandit), [2.0, -3.0])
-    estimates = jax.vmap(bandit.estimate_loss)(decisions, decisions.action @ costs)
-    error = np.abs(np.mean(estimates, axis=0) - costs)
-    assert np.all(error < 4 * np.std(estimates, axis=0) / len(estimates) ** 0.5)
+    estimate_each = quick_jit(jax.vmap(bandit.estimate_loss, (0, 0, None)))
+    for mean_cost in 0.0, 0.7:
+        estimates = estimate_each(decisions, decisions.action @ costs, mean_cost)
+        error = np.abs(np.mean(estimates, axis=0) - costs)
+        assert np.all(error < 4 * np.std(estimates, axis=0) / len(estimates) ** 0.5)
     shares = np.mean(np.asarray(decisions.arm)[:, None] == np.arange(3), axis=0)
     np.testing.assert_allclose(shares, decisions.probabilities[0], atol=0.01)
 
@@ -113,6 +115,28 @@ def test_the_default_learner_keeps_its_pace_when_most_losses_are_zero():
     assert trace.losses[3000:].mean() < 0.4  # random play costs 2/3
 
 
+def test_by_default_only_exploring_rounds_teach_and_their_mean_cost_is_taken_off():
+    bandit, context = jboost.BanditBooster(algorithm_2().booster, 0.4), np.array([1.0, -1.0])
+    exploring = Decision(1, [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], 7.5)
+    state = bandit.update(start(bandit), context, exploring, 0.8)[0]
+    assert_same(bandit.update(state, context, exploring._replace(importance=0.0), 0.1)[0], state)
+    after = bandit.update(state, context, exploring, 0.2)[0]
+    estimate = 7.5 * (0.2 - 0.8) * np.eye(3)[1] + 0.8 / 0.4
+    assert_close(after.learners, bandit.booster.update(state, context, estimate)[0].learners)
+    assert_close(after.mean_cost, 0.5)
+
+
+def test_the_centred_estimate_learns_under_a_common_cost_that_drowns_the_printed_one():
+    contexts, costs = arm_costs(rows=2000)
+
+    def late_cost(estimate):
+        bandit = algorithm_2(explore=0.2, estimate=estimate, learner=learners.Ridge(), gamma=1.0)
+        trace = jboost.run(bandit, start(bandit), contexts, 5 + costs, key=KEY, chunk_size=250)[1]
+        return trace.losses[1000:].mean() - 5
+
+    assert late_cost("centred") < 0.4 < 0.5 < late_cost("printed")  # random play costs 2/3
+
+
 def test_the_theorems_rate():
     bandit = algorithm_2(explore="theorem", num_learners=40_000)
     assert float(bandit.explore_rate) == pytest.approx((4 * 3 / (0.5 * 200)) ** 0.5)
@@ -135,6 +159,8 @@ def test_bad_settings_are_refused():
         jboost.BanditBooster(jboost.OnlineBooster(SIMPLEX, losses.Squared()))
     with pytest.raises(TypeError, match="booster"):
         jboost.BanditBooster(SIMPLEX)
+    with pytest.raises(ValueError, match="estimate"):
+        algorithm_2(estimate="raw")
     for explore in 0, 1.5, np.nan, "often":
         with pytest.raises(ValueError, match="explore"):
             algorithm_2(explore=explore)

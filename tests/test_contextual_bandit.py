@@ -70,7 +70,7 @@ def test_it_finds_a_small_gap_in_noise_and_follows_a_change():
 def test_raw_contexts(spoil):
     state, trace = play(DEFAULT, spoil(CONTEXTS))
     assert trace.losses[300:].mean() < play(DEFAULT)[1].losses[300:].mean() + 0.05
-    assert np.isfinite(state.baseline.covariances).all()
+    assert np.isfinite(state.baseline.regressions.covariances).all()
 
 
 def test_constant_contexts_give_the_best_arm():
@@ -81,7 +81,7 @@ def test_constant_contexts_give_the_best_arm():
 def test_wide_contexts_keep_the_baseline_small():
     state = jax.eval_shape(SMALL.init, KEY, np.zeros((10, 100)))
     after = jax.eval_shape(SMALL.update, state, np.zeros((10, 100)), DECISION, 0.5)[0]
-    assert after.baseline.covariances.shape == (3, 65, 65)
+    assert after.baseline.regressions.covariances.shape == (3, 65, 65)
 
 
 @both_schemes
@@ -181,13 +181,23 @@ def test_feedback_that_is_late_out_of_order_or_lost():
 
 
 def test_the_papers_scheme_divides_a_logged_cost_by_its_own_probability():
+    printed = PAPER.replace(exploration=PaperScheme(0.5, "printed"))
+
     def learn(costs, probabilities):
-        return PAPER.warm_start(start(PAPER), CONTEXTS[:2], [0, 2], costs, probabilities)[0]
+        return printed.warm_start(start(printed), CONTEXTS[:2], [0, 2], costs, probabilities)[0]
 
     state = learn([0.5, 1.0], [0.25, 1.0])
     assert_same(learn([1.0, 0.5], [0.5, 0.5]), state)
     swapped = learn([0.5, 1.0], [1.0, 0.25])
     assert not np.allclose(swapped.booster.learners.copies, state.booster.learners.copies)
+
+
+def test_only_the_papers_scheme_needs_a_logs_probabilities():
+    arms, costs, probabilities = uniform_log()
+    expected = SMALL.warm_start(start(SMALL), CONTEXTS, arms, costs, probabilities)
+    assert_same(SMALL.warm_start(start(SMALL), CONTEXTS, arms, costs), expected)
+    with pytest.raises(TypeError, match="probability"):
+        PAPER.warm_start(start(PAPER), CONTEXTS, arms, costs)
 
 
 def test_a_warm_start_on_its_own_log_repeats_the_run():

@@ -24,7 +24,7 @@ def regret(size, explore, *, gamma=EDGE, rows=ROWS) -> float:
     booster = jboost.OnlineBooster(
         sets.Simplex(ARMS), losses.Linear(), _advice.weak_hedge(EDGE), size, gamma
     )
-    bandit = jboost.BanditBooster(booster, explore)
+    bandit = jboost.BanditBooster(booster, explore, estimate="printed")
     state = bandit.init(jax.random.key(0), advice[0])
     _, trace = jboost.run(bandit, state, advice, costs, key=jax.random.key(1))
     best = np.einsum("tha,ta->h", advice, costs).min()

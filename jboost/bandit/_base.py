@@ -1,9 +1,10 @@
-"""How every bandit takes feedback: it checks a round, and learns it or leaves the state alone."""
+"""How every bandit takes feedback: it checks the rows, and learns those that are valid."""
 
 import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
@@ -13,10 +14,14 @@ from jboost.bandit._decision import BanditInfo, Decision, Played, is_non_negativ
 
 _FROM_ACT = "one from act, with probabilities in [0, 1] and an arm whose probability is above 0"
 
+# Settings and defaults are on the host, and have to be moved even if all the data is on a device.
+moves_settings = jax.transfer_guard("allow")
+
 
 class Bandit(Struct, abc.ABC):
     """The methods that all bandits share."""
 
+    @moves_settings
     def update(
         self,
         state: State,
@@ -30,32 +35,74 @@ class Bandit(Struct, abc.ABC):
         A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
         read, the round is skipped and `info.skipped` says so.
         """
+        context = _checks.context(state, context)
         played = Played(
-            _checks.context(state, context),
-            _decision.check_decision(decision, self.decision_set.center.shape),  # type: ignore[attr-defined]
+            context,
+            _decision.check_decision(decision, self._action_shape(context.shape)),
             _checks.floats("cost", cost, ()),
             _checks.floats("weight", weight, ()),
         )
-        state, info = self._update(state, played)
-        if _any_skipped(info.skipped):
-            _checks.refuse_unless(self._is_valid(played.decision), "decision", _FROM_ACT)
-            self.raise_if_skipped(info.skipped, played.weight)
-        return state, info
+        return self._update_or_raise(state, played)
+
+    @moves_settings
+    def update_batch(
+        self,
+        state: State,
+        contexts: ArrayLike,
+        decisions: Decision,
+        costs: ArrayLike,
+        weights: ArrayLike = None,
+    ) -> tuple[State, BanditInfo]:
+        """Learns the costs of B decisions together, in one round. B = 1 is `update`.
+
+        Each field of `decisions` has a leading axis of B rows, as `jax.vmap` of `act` gives it.
+        Under `jit` a bad row is skipped, and the others are learnt.
+        """
+        costs = _checks.floats("costs", costs, (None,))
+        rows = len(costs)
+        contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
+        played = Played(
+            contexts,
+            _decision.check_decision(decisions, self._action_shape(contexts.shape[1:]), (rows,)),
+            costs,
+            _checks.floats("weights", np.ones(rows) if weights is None else weights, (rows,)),
+        )
+        return self._update_or_raise(state, played)
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
-        """Raises `ValueError` for the first round that was skipped. Under `jit` it does nothing."""
+        """Raises `ValueError` for the first row that was skipped. Under `jit` it does nothing."""
         if _any_skipped(skipped):
             _checks.refuse_unless(is_non_negative(weight), "weight", "finite and at least 0")
             _checks.refuse_unless(~skipped, "cost", self._cost_requirement)
 
+    def _update_or_raise(self, state: State, played: Played) -> tuple[State, BanditInfo]:
+        state, losses, skipped = self._update(state, self._needed(played))
+        if _any_skipped(skipped):
+            _checks.refuse_unless(self._is_valid(played.decision), "decision", _FROM_ACT)
+            self.raise_if_skipped(skipped, played.weight)
+        return state, BanditInfo(played.decision.action, losses, skipped)
+
     @jax.jit
-    def _update(self, state: State, played: Played) -> tuple[State, BanditInfo]:
-        context, decision, cost, weight = played
-        valid = self._is_valid(decision) & self._is_cost(cost)
-        harmless = Played(context, decision, jnp.where(valid, cost, 0), jnp.where(valid, weight, 0))
-        state, skipped = self._learn(state, harmless)
-        skipped |= ~valid
-        return state, BanditInfo(decision.action, jnp.where(skipped, 0, cost), skipped)
+    def _update(self, state: State, played: Played) -> tuple[State, jax.Array, jax.Array]:
+        """Learns one row or a mini-batch. Returns the state, the costs, and the rows skipped."""
+        valid = self._is_valid(played.decision) & self._is_cost(played.cost)
+        valid &= is_non_negative(played.weight)
+        if not valid.size:
+            return state, played.cost, ~valid
+        cost, weight, importance = (
+            jnp.where(valid, value, 0)
+            for value in (played.cost, played.weight, played.decision.importance)
+        )
+        rows = Played(played.context, played.decision._replace(importance=importance), cost, weight)
+        if not valid.ndim:
+            rows = jax.tree.map(lambda leaf: leaf[None], rows)
+        state, skipped = self._learn(state, rows)
+        skipped = skipped.reshape(valid.shape) | ~valid
+        return state, jnp.where(skipped, 0, cost), skipped
+
+    def _needed(self, played: Played) -> Played:
+        """As much of the rows as `_learn` reads."""
+        return played
 
     def _is_valid(self, decision: Decision) -> jax.Array:
         return _decision.is_playable(decision)
@@ -68,8 +115,11 @@ class Bandit(Struct, abc.ABC):
         return "finite, even when multiplied by d/explore"
 
     @abc.abstractmethod
-    def _learn(self, state: State, played: Played) -> tuple[State, jax.Array]:
-        """The new state, and whether the booster skipped the round. A bad round has weight 0."""
+    def _action_shape(self, context_shape: tuple[int, ...]) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def _learn(self, state: State, rows: Played) -> tuple[State, jax.Array]:
+        """The state after B rows, and which of them the booster skipped. Bad ones have weight 0."""
 
 
 def _any_skipped(skipped: jax.Array) -> bool:

@@ -9,22 +9,20 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jboost._features.scaling import Scaler
 from jboost._stored import stored_as
 from jboost._struct import select
 from jboost._vectors import divide
+from jboost._xla import in_any_run
+from jboost.bandit._first_rows import FirstRows
+from jboost.bandit._regressions import Regressions
+from jboost.bandit._terms import ProductTerms, Terms
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
 _MEAN_MEMORY = 4000.0  # rounds, after which a neglected arm is in doubt again
-_LINEAR_DRIFT = 1e-5  # the share of its first uncertainty that a linear model regains each round
-_SIGNAL = 2.0  # the variance that the features are expected to explain, over the noise's
-_WIDTH = 64  # features; more are added together, as the covariances grow with the square
 _MEAN_OPTIMISM = 2.0  # standard errors
-_LINEAR_OPTIMISM = 1.5
+_LINEAR_OPTIMISM = 1.0
 _HEAVIEST = 100.0  # times the usual weight, past which rounding would spoil a covariance
-_FIRST_TRUST = 1.5  # the evidence, in squared costs, that each model starts with in its favour
 _BOOSTER_SLOPES = 0.05, 0.35  # between which the booster's share rises from none to the most
 _BOOSTER_SHARE = 0.75
 
@@ -56,99 +54,125 @@ class _Tallies(NamedTuple):
 
 @stored_as("bandit.Baseline")
 class Baseline(NamedTuple):
-    """The means, and for each arm a ridge regression by recursive least squares."""
+    """The means and the regressions. Its methods take (rows, features) and give (rows, arms)."""
 
     tallies: _Tallies
-    scaler: Scaler
-    coefficients: jax.Array  # (arms, width + 1), the intercept last
-    covariances: jax.Array  # (arms, width + 1, width + 1), over the noise's variance
+    terms: Terms
+    regressions: Regressions
+    first_rows: FirstRows | None  # with fixed arms, fitting them again gains nothing
+    optimism: jax.Array  # in standard errors; stored, so that a saved bandit plays as it did
 
     @classmethod
-    @jax.jit(static_argnums=(0, 1, 2))
-    def empty(cls, num_arms: int, num_features: int) -> Self:
-        zero, per_arm, trust = jnp.zeros(()), jnp.zeros(num_arms), jnp.full(2, _FIRST_TRUST, float)
-        prior = _prior(num_features)
+    @jax.jit(static_argnums=(0, 1, 2, 3))
+    def empty(cls, num_arms: int, num_features: int, kind: type[Terms]) -> Self:
+        terms = kind.empty(num_features)
+        zero, per_arm, trust = (
+            jnp.zeros(()),
+            jnp.zeros(num_arms),
+            jnp.asarray(terms.first_trust, float),
+        )
         return cls(
             _Tallies(zero, zero, zero + 0.5, zero + 0.25, per_arm, per_arm, trust, trust),
-            Scaler.empty(num_features),
-            jnp.zeros((num_arms, len(prior))).at[:, -1].set(0.5),
-            jnp.tile(prior, (num_arms, 1, 1)),
+            terms,
+            Regressions.empty(jnp.tile(terms.first_prior[None], (num_arms, 1))),
+            FirstRows.empty(num_features) if kind is ProductTerms else None,
+            zero + _LINEAR_OPTIMISM,
         )
 
-    def blend(self, context: jax.Array, boosted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def blend(self, rows: jax.Array, boosted: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each arm's estimated cost, and how much lower it might plausibly be."""
-        tallies, features = self.tallies, self._features(context)
+        tallies, terms = self.tallies, self.terms.of(rows)
         low, high = _BOOSTER_SLOPES
         trust = jnp.clip((tallies.slopes[1] - low) / (high - low), 0, 1)
         # Where the context matters enough for the booster, an arm's mean would only mislead.
         linear_share, booster_share = jnp.maximum(tallies.slopes[0], trust), _BOOSTER_SHARE * trust
 
-        linear = jnp.clip(_dot(self.coefficients, features), 0, 1)
-        estimates = _between(_between(tallies.means, linear, linear_share), boosted, booster_share)
-        variances = jnp.maximum(_dot(_dot(self.covariances, features), features), 1e-12)
+        linear = jnp.clip(self.regressions.fitted(terms), *self.terms.limits)
+        simple = _between(tallies.means[None], linear, linear_share)
         doubts = _between(
-            _MEAN_OPTIMISM * jax.lax.rsqrt(tallies.counts + 1),
-            _LINEAR_OPTIMISM * jnp.sqrt(variances),
+            _MEAN_OPTIMISM * jax.lax.rsqrt(tallies.counts + 1)[None],
+            self.optimism * jnp.sqrt(jnp.maximum(self.regressions.variances(terms), 1e-12)),
             linear_share,
         )
-        return estimates, (1 - booster_share) * jnp.sqrt(tallies.noise + 1e-12) * doubts
+        doubts *= (1 - booster_share) * jnp.sqrt(tallies.noise + 1e-12)
+        return _between(simple, boosted, booster_share), doubts + self.terms.novelty(rows)
 
     def observe(
         self,
-        context: jax.Array,
+        rows: jax.Array,
         boosted: jax.Array,
-        arm: jax.Array,
-        cost: jax.Array,
-        weight: jax.Array,
+        played: jax.Array,
+        costs: jax.Array,
+        weights: jax.Array,
     ) -> "Baseline":
-        """Learns one cost, which `boosted` was estimated without. Weight 0 changes nothing."""
-        old, features, live = self.tallies, self._features(context), weight > 0
-        rounds = jnp.minimum(old.rounds + 1, _MEMORY)
-        usual_weight = _between(old.usual_weight, weight, 1 / rounds)
-        weight = jnp.minimum(divide(weight, usual_weight), _HEAVIEST)
+        """Learns the costs of the arms `played`, which `boosted` was estimated without.
 
-        fitted = _dot(self.coefficients[arm], features)
-        mean, linear = old.means[arm], jnp.clip(fitted, 0, 1)
+        A row of weight 0 changes nothing.
+        """
+        old, terms, live = self.tallies, self.terms.of(rows), weights > 0
+        count = jnp.sum(live, dtype=float)
+        rounds = jnp.minimum(old.rounds + count, _MEMORY)
+        mean_weight, share = divide(weights.sum(), count), jnp.minimum(divide(count, rounds), 1)
+        usual_weight = _between(old.usual_weight, mean_weight, share)
+        weights = jnp.minimum(divide(weights, usual_weight), _HEAVIEST)
+        arm_weights = jnp.where(played, weights[:, None], 0)
+
+        estimates = old.means[None], jnp.clip(self.regressions.fitted(terms), 0, 1), boosted
+        mean, linear, boosted = (jnp.where(played, each, 0).sum(axis=1) for each in estimates)
         before = jnp.stack([mean, _between(mean, linear, old.slopes[0])])
-        errors, corrections = cost - before, jnp.stack([linear, boosted[arm]]) - before
-        played = weight * (jnp.arange(len(old.counts)) == arm)
-        rate = weight / (rounds + weight)
+        errors, corrections = costs[None] - before, jnp.stack([linear, boosted]) - before
+
+        rates = weights / (jnp.minimum(old.rounds + 1, _MEMORY) + weights.sum())
+        kept, kept_of_means = (1 - 1 / _MEMORY) ** count, (1 - 1 / _MEAN_MEMORY) ** count
         tallies = _Tallies(
             rounds,
             usual_weight,
-            _between(old.mean_cost, cost, rate),
-            _between(old.noise, errors[1] ** 2, rate),
-            (1 - 1 / _MEAN_MEMORY) * old.counts + played,
-            (1 - 1 / _MEAN_MEMORY) * old.sums + played * cost,
-            (1 - 1 / _MEMORY) * old.agreements + weight * corrections * errors,
-            (1 - 1 / _MEMORY) * old.corrections + weight * corrections**2,
+            old.mean_cost + jnp.sum(rates * (costs - old.mean_cost)),
+            old.noise + jnp.sum(rates * (errors[1] ** 2 - old.noise)),
+            kept_of_means * old.counts + arm_weights.sum(axis=0),
+            kept_of_means * old.sums + jnp.sum(arm_weights * costs[:, None], axis=0),
+            kept * old.agreements + jnp.sum(weights[None] * corrections * errors, axis=1),
+            kept * old.corrections + jnp.sum(weights[None] * corrections**2, axis=1),
+        )
+        learnt = self._replace(
+            tallies=select(count > 0, tallies, old), terms=self.terms.observe(rows, live)
+        )
+        return _regress(learnt, rows, terms, arm_weights, costs)
+
+    @jax.jit
+    def without(self, features: jax.Array) -> "Baseline":
+        """Forgets the features marked."""
+        assert isinstance(self.terms, ProductTerms) and self.first_rows is not None
+        terms, affected = self.terms.without(features)
+        return self._replace(
+            terms=terms,
+            regressions=self.regressions.without(affected),
+            first_rows=self.first_rows.without(features),
         )
 
-        direction = _dot(self.covariances[arm], features)
-        gain = weight / (1 + weight * jnp.maximum(_dot(direction, features), 0))
-        covariances = self.covariances.at[arm].add(-gain * jnp.outer(direction, direction))
-        return Baseline(
-            select(live, tallies, old),
-            self.scaler.observe(context.reshape(1, -1), live[None]),
-            self.coefficients.at[arm].add(gain * (cost - fitted) * direction),
-            _between(covariances, _prior(context.size)[None], live * _LINEAR_DRIFT),
-        )
 
-    def _features(self, context: jax.Array) -> jax.Array:
-        scores = self.scaler.standardize(context.reshape(1, -1))[0]
-        if len(scores) > _WIDTH:
-            scores = jnp.pad(scores, (0, -len(scores) % _WIDTH)).reshape(-1, _WIDTH).sum(axis=0)
-        return jnp.append(scores, 1)
+def _regress(
+    baseline: Baseline, rows: jax.Array, terms: jax.Array, weights: jax.Array, costs: jax.Array
+) -> Baseline:
+    """Adds the rows to the regressions, which now and then start again from the first rows."""
+    old, regressions = baseline.first_rows, baseline.regressions
+    if old is None:
+        return baseline._replace(regressions=regressions.observe(terms, weights, costs))
+    first_rows, kept = old.add(rows, weights[:, 0], costs)
+    due = first_rows.stage > old.stage
 
+    def go_on() -> Regressions:
+        return regressions.observe(terms, weights, costs)
 
-def _prior(num_features: int) -> jax.Array:
-    variances = np.append(np.full(min(num_features, _WIDTH), _SIGNAL / num_features), 1)
-    return jnp.asarray(np.diag(variances), float)
+    def start_again() -> Regressions:
+        assert isinstance(baseline.terms, ProductTerms)
+        fitted = select(due, first_rows.fit(baseline.terms, regressions.prior), regressions)
+        others = jnp.where((due & kept)[:, None], 0, weights)
+        return fitted.observe(jnp.where(due, baseline.terms.of(rows), terms), others, costs)
+
+    learnt = jax.lax.cond(in_any_run(due), start_again, go_on)
+    return baseline._replace(regressions=learnt, first_rows=first_rows)
 
 
 def _between(start: jax.Array, end: jax.Array, share: jax.Array) -> jax.Array:
     return start + share * (end - start)
-
-
-def _dot(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.dot(matrix, vector, precision="highest")

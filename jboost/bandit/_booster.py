@@ -1,5 +1,7 @@
 """Algorithm 2 (BoBLO): boosting for bandit linear optimisation."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from jboost._stored import stored_as
 from jboost._types import ArrayLike, Scalar, Setting
 from jboost._vectors import divide
 from jboost.bandit import _decision
-from jboost.bandit._base import Bandit
+from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit._losses import BoundedLinear
 from jboost.losses import Linear
@@ -17,6 +19,16 @@ from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import ConvexSet, Simplex
 
 _ROUNDING = 1e-5  # how far projection may move a point that is in the set
+_MEMORY = 1000.0  # rounds that explore, for the mean cost
+ESTIMATES = "centred", "printed"
+
+
+@stored_as("bandit.CentredState")
+class CentredState(OnlineState):
+    """The booster's state, and the running mean that is taken off each cost."""
+
+    mean_cost: jax.Array = dataclasses.field(kw_only=True)
+    num_costs: jax.Array = dataclasses.field(kw_only=True)
 
 
 @stored_as("bandit.BanditBooster")
@@ -28,6 +40,10 @@ class BanditBooster(Bandit):
         with probability η:  play a random basis vector eᵢ, and pass (d/η)·fₜ(i)·eᵢ to A
         otherwise:           play A(context), and pass the zero loss to A
 
+    That is the algorithm as printed, and most of its error is variance. By default the rounds with
+    the zero loss are left out, and the running mean m of the costs is taken off before they are
+    scaled: A gets (d·(fₜ(i) − m)·eᵢ + m)/η, which has the same mean.
+
     On a `Simplex`, playing a point means playing an arm drawn from it. It learns from the rounds
     that explore and no others, so for a choice among arms `ContextualBandit` is far better.
 
@@ -38,6 +54,7 @@ class BanditBooster(Bandit):
         cost_bound: G, a bound on |fₜ(i)|. Where the booster derives δ and κ, it does so from
             dG/η in every round. A larger cost raises that bound for its own round.
         weak_regret: The weak learner's regret per round, Regret(W)/T. Only `"theorem"` reads it.
+        estimate: `"centred"` for the estimate with less variance, or `"printed"` for the paper's.
 
     Example:
         >>> import jax, jboost
@@ -55,6 +72,7 @@ class BanditBooster(Bandit):
     explore: Setting = 0.1
     cost_bound: Scalar = 1.0
     weak_regret: Scalar = 0.0
+    estimate: str = "centred"
 
     def __post_init__(self) -> None:
         if not isinstance(self.booster, OnlineBooster):
@@ -65,6 +83,7 @@ class BanditBooster(Bandit):
                 f"estimate of no other; got {type(self.booster.loss).__name__}"
             )
         _check_contains_simplex(self.decision_set)
+        _checks.one_of("estimate", self.estimate, ESTIMATES)
         self._set(
             explore=check_explore(self.explore),
             cost_bound=_checks.positive("cost_bound", self.cost_bound),
@@ -87,30 +106,42 @@ class BanditBooster(Bandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the booster's first state. `context` is an example that gives the shape only."""
-        return self.booster.init(key, context)
+        state = self.booster.init(key, context)
+        if self.estimate == "printed":
+            return state.replace(gauge=None)  # so that the booster uses the extension, as printed
+        return CentredState(**vars(state), mean_cost=jnp.zeros(()), num_costs=jnp.zeros(()))
 
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns A(context), the point played in a round that does not explore."""
         return self.booster.predict(state, context)
 
+    @moves_settings
     def act(self, state: OnlineState, key: jax.Array, context: ArrayLike) -> Decision:
         """Draws the round's action. It changes nothing, so give each call a new key."""
         _checks.key(key)
         context = _checks.context(state, context)
         return act_among(self, state, key, context, np.ones(self.decision_set.center.size, bool))
 
-    def estimate_loss(self, decision: Decision, cost: Scalar) -> jax.Array:
-        """Returns the vector passed to the booster. Its mean over the draws of `act` is fₜ."""
+    def estimate_loss(self, decision: Decision, cost: Scalar, mean_cost: Scalar = 0.0) -> jax.Array:
+        """Returns the vector passed to the booster. Its mean over the draws of `act` is fₜ.
+
+        That holds for any `mean_cost`, which is m. With 0 it is the printed estimate.
+        """
         decision = _decision.check_decision(decision, self.decision_set.center.shape)
-        scaled = decision.importance * _checks.floats("cost", cost, ())
-        return jnp.where(_decision.played_arm(decision), scaled, 0).reshape(decision.action.shape)
+        cost, mean = _checks.floats("cost", cost, ()), _checks.floats("mean_cost", mean_cost, ())
+        played = _decision.played_arm(decision)
+        estimate = jnp.where(played, cost - mean, 0) + mean / played.size
+        return (decision.importance * estimate).reshape(decision.action.shape)
+
+    def _action_shape(self, context_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.decision_set.center.shape
 
     def _is_valid(self, decision: Decision) -> jax.Array:
         played_point = (decision.arm == NO_ARM) & (decision.importance == 0)
         return _decision.is_playable(decision) | played_point
 
-    def _learn(self, state: OnlineState, played: Played) -> tuple[OnlineState, jax.Array]:
-        return pass_loss(self, state, played, self.estimate_loss(played.decision, played.cost))
+    def _learn(self, state: OnlineState, rows: Played) -> tuple[OnlineState, jax.Array]:
+        return learn_among(self, state, rows, None)
 
 
 @jax.jit
@@ -123,14 +154,14 @@ def act_among(
 ) -> Decision:
     """Algorithm 2's draw, kept to the basis vectors that are allowed."""
     coin_key, arm_key = jax.random.split(key)
-    rate, uniform = bandit.explore_rate, allowed / jnp.sum(allowed, dtype=float)
+    rate, uniform = bandit.explore_rate, _decision.uniform(allowed)
     explores = jax.random.bernoulli(coin_key, rate)
-    importance = explores * jnp.sum(allowed, dtype=float) / rate
+    importance = jnp.where(explores, jnp.sum(allowed, dtype=float) / rate, 0)
     point = bandit.predict(state, context)
 
     if isinstance(bandit.decision_set, Simplex):
-        kept = jnp.sum(point * allowed)
-        shares = jnp.where(kept > 0, divide(point * allowed, kept), uniform)
+        kept = jnp.where(allowed, point, 0)
+        shares = jnp.where(kept.sum() > 0, divide(kept, kept.sum()), uniform)
         arm = _decision.draw(arm_key, jnp.where(explores, uniform, shares))
         probabilities = jnp.minimum(rate * uniform + (1 - rate) * shares, 1)
     else:
@@ -141,14 +172,35 @@ def act_among(
     return Decision(arm, probabilities, action, importance)
 
 
-def pass_loss(
-    bandit: BanditBooster, state: OnlineState, played: Played, estimate: jax.Array
+def learn_among(
+    bandit: BanditBooster, state: OnlineState, rows: Played, allowed: jax.Array | None
 ) -> tuple[OnlineState, jax.Array]:
-    """Passes an estimated loss to the booster. Also returns whether it was skipped."""
-    loss = BoundedLinear(estimate.size * bandit.cost_bound / bandit.explore_rate)
-    booster = bandit.booster.replace(loss=loss)
-    state, info = booster.update(state, played.context, estimate, played.weight)
+    """Passes the estimated losses of B rows to the booster. Also returns the rows skipped."""
+    contexts, decisions, costs, weights = rows
+    booster, mean = bandit.booster, getattr(state, "mean_cost", 0.0)
+    estimates = jax.vmap(bandit.estimate_loss, (0, 0, None))(decisions, costs, mean)
+    if allowed is not None:
+        # An arm must not look cheap or dear for being masked, so it gets the others' mean.
+        usual = jnp.where(allowed, estimates, 0).sum(axis=1, keepdims=True)
+        usual = divide(usual, allowed.sum(axis=1, keepdims=True, dtype=float))
+        estimates = jnp.where(allowed, estimates, usual)
+    if bandit.estimate == "printed":
+        size = bandit.decision_set.center.size
+        booster = booster.replace(
+            loss=BoundedLinear(size * bandit.cost_bound / bandit.explore_rate)
+        )
+    else:
+        weights = jnp.where(decisions.importance > 0, weights, 0)
+    state, info = booster.update_batch(state, contexts, estimates, weights)
+    if isinstance(state, CentredState):
+        state = _with_costs(state, costs, (weights > 0) & ~info.skipped)
     return state, info.skipped
+
+
+def _with_costs(state: CentredState, costs: jax.Array, live: jax.Array) -> CentredState:
+    count = state.num_costs + jnp.sum(live, dtype=float)
+    shift = divide(jnp.sum(jnp.where(live, costs - state.mean_cost, 0)), count)
+    return state.replace(mean_cost=state.mean_cost + shift, num_costs=jnp.minimum(count, _MEMORY))
 
 
 def check_explore(explore: Setting) -> Setting:

@@ -1,14 +1,16 @@
 """What a bandit hands out when it acts, and takes back with the cost."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._stored import stored_as
-from jboost._types import Scalar
+from jboost._types import ArrayLike, PyTree, Scalar
 
 NO_ARM = -1
 
@@ -40,12 +42,17 @@ class BanditInfo(NamedTuple):
 
 
 class Played(NamedTuple):
-    """A round as `update` is told of it."""
+    """A row as `update` is told of it, or B rows along a leading axis."""
 
     context: jax.Array
     decision: Decision
     cost: jax.Array
     weight: jax.Array
+
+
+def uniform(allowed: jax.Array) -> jax.Array:
+    """Equal probabilities for the arms allowed."""
+    return allowed.astype(float) / jnp.sum(allowed, dtype=float)
 
 
 def draw(key: jax.Array, probabilities: jax.Array) -> jax.Array:
@@ -54,32 +61,52 @@ def draw(key: jax.Array, probabilities: jax.Array) -> jax.Array:
     return jax.random.categorical(key, logits).astype(jnp.int32)
 
 
-def check_decision(decision: object, shape: tuple[int, ...]) -> Decision:
+def check_decision(
+    decision: object, shape: tuple[int, ...], rows: tuple[int, ...] = ()
+) -> Decision:
     """Returns a decision with array fields, as it may have been stored as lists meanwhile."""
     if not isinstance(decision, Decision):
         raise TypeError(f"decision must be the Decision from act, got {type(decision).__name__}")
+    arm, probabilities, action, importance = decision
+    if isinstance(importance, float):  # the default serves any number of rows
+        importance = np.full(rows, importance)
+    arm = on_host_if_possible(arm)[1]  # JAX would convert it with a program of its own
     return Decision(
-        _checks.floats("decision.arm", decision.arm, ()),  # so that 1.5 is refused, not rounded
-        _checks.floats("decision.probabilities", decision.probabilities, (math.prod(shape),)),
-        _checks.floats("decision.action", decision.action, shape),
-        _checks.floats("decision.importance", decision.importance, ()),
+        _checks.floats("decision.arm", arm, rows),  # so that 1.5 is refused, not rounded
+        _checks.floats("decision.probabilities", probabilities, (*rows, math.prod(shape))),
+        _checks.floats("decision.action", action, rows + shape),
+        _checks.floats("decision.importance", importance, rows),
     )
 
 
-def played_arm(decision: Decision) -> jax.Array:
-    """True at the decision's arm, and nowhere if it has none."""
-    return jnp.arange(len(decision.probabilities)) == decision.arm
+def on_host_if_possible(tree: PyTree) -> tuple[ModuleType, PyTree]:
+    """NumPy and the tree in NumPy arrays, which need no compilation. Under `jit`, JAX's own."""
+    return (jnp, tree) if _checks.is_traced(tree) else (np, jax.tree.map(_to_numpy, tree))
 
 
-def is_playable(decision: Decision) -> jax.Array:
+def _to_numpy(leaf: ArrayLike) -> ArrayLike:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+# These take NumPy's arrays or JAX's, with any leading axes.
+def one_hot(arms: ArrayLike, num_arms: int) -> ArrayLike:
+    """True at each arm, and nowhere for a number that is no arm."""
+    return arms[..., None] == np.arange(num_arms, dtype=arms.dtype)[(None,) * arms.ndim]
+
+
+def played_arm(decision: Decision) -> ArrayLike:
+    return one_hot(decision.arm, decision.probabilities.shape[-1])
+
+
+def is_playable(decision: Decision) -> ArrayLike:
     """Whether the decision names an arm that could have been drawn."""
     chances = decision.probabilities
     return (
-        jnp.any(played_arm(decision) & (chances > 0))
-        & jnp.all((chances >= 0) & (chances <= 1))
+        (played_arm(decision) & (chances > 0)).any(axis=-1)
+        & ((chances >= 0) & (chances <= 1)).all(axis=-1)
         & is_non_negative(decision.importance)
     )
 
 
-def is_non_negative(value: jax.Array) -> jax.Array:
-    return jnp.isfinite(value) & (value >= 0)
+def is_non_negative(value: ArrayLike) -> ArrayLike:
+    return (value >= 0) & (value < np.inf)

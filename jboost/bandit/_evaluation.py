@@ -9,7 +9,8 @@ from jboost import _checks
 from jboost._stored import stored_as
 from jboost._types import ArrayLike, Scalar
 from jboost._vectors import divide
-from jboost.bandit._log import Log, one_hot, read_log, read_rows
+from jboost.bandit._decision import one_hot
+from jboost.bandit._log import Log, read_log, read_rows
 
 _SUM_TOLERANCE = 1e-3
 
@@ -109,7 +110,7 @@ def _evaluate(
     policy: jax.Array, log: Log, estimates: jax.Array | None, confidence: Scalar
 ) -> Evaluation:
     valid, rows = log.valid, jnp.maximum(jnp.sum(log.valid, dtype=float), 1)
-    played = one_hot(log.arms, policy.shape[1]) & valid[:, None]
+    played = (one_hot(log.arms, policy.shape[1]) & valid[:, None]).astype(float)
     policy, costs = jnp.where(valid[:, None], policy, 0), jnp.where(valid, log.costs, 0)
     if estimates is None:
         estimates = _earlier_means(played, costs)
@@ -136,7 +137,7 @@ def _evaluate(
     residuals = costs - jnp.sum(estimates * played, axis=1)
     return Evaluation(
         estimate(weights * costs),
-        estimate(valid * ratio + relative * (costs - ratio)),  # the ratio, linearised
+        estimate(jnp.where(valid, ratio, 0) + relative * (costs - ratio)),  # the ratio, linearised
         estimate(jnp.sum(policy * estimates, axis=1) + weights * residuals),
         mean_weight,
         ~valid,
@@ -168,7 +169,7 @@ def _earlier_means(played: jax.Array, costs: jax.Array) -> jax.Array:
     def before(values: jax.Array) -> jax.Array:
         return jnp.cumsum(jnp.pad(values[:-1], ((1, 0), (0, 0))), axis=0)
 
-    sums, counts = before(played * costs[:, None]), before(played.astype(float))
+    sums, counts = before(played * costs[:, None]), before(played)
     overall = sums.sum(axis=1, keepdims=True) / jnp.maximum(counts.sum(axis=1, keepdims=True), 1)
     return (sums + overall) / (counts + 1)
 

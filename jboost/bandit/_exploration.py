@@ -9,7 +9,8 @@ from jboost import _checks
 from jboost._stored import stored_as
 from jboost._struct import Struct
 from jboost._types import Scalar, Setting
-from jboost.bandit._booster import check_explore
+from jboost.bandit._booster import ESTIMATES, check_explore
+from jboost.bandit._decision import uniform
 
 # XLA may compute an estimate twice and round it differently, so it need not equal its own minimum.
 _TIE = 1e-6
@@ -100,8 +101,7 @@ class EpsilonGreedy(Exploration):
     def probabilities(
         self, estimates: jax.Array, allowed: jax.Array, rounds: jax.Array
     ) -> jax.Array:
-        uniform = allowed / jnp.sum(allowed, dtype=float)
-        return self.epsilon * uniform + (1 - self.epsilon) * _gaps(estimates, allowed)[1]
+        return self.epsilon * uniform(allowed) + (1 - self.epsilon) * _gaps(estimates, allowed)[1]
 
 
 @stored_as("bandit.PaperScheme")
@@ -110,6 +110,7 @@ class PaperScheme(Struct):
 
     Attributes:
         explore: η in (0, 1], or `"theorem"`, as for `jboost.BanditBooster`.
+        estimate: `"centred"` or `"printed"`, as for `jboost.BanditBooster`.
 
     Example:
         >>> import jboost
@@ -117,8 +118,10 @@ class PaperScheme(Struct):
     """
 
     explore: Setting = 0.1
+    estimate: str = "centred"
 
     def __post_init__(self) -> None:
+        _checks.one_of("estimate", self.estimate, ESTIMATES)
         self._set(explore=check_explore(self.explore))
 
 
@@ -141,4 +144,4 @@ def _gaps(estimates: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Arra
     lowest = jnp.min(jnp.where(allowed, estimates, jnp.inf))
     gaps = jnp.where(allowed, jnp.maximum(estimates - lowest, 0), 0)
     best = allowed & (gaps <= _TIE)
-    return gaps, best / jnp.sum(best, dtype=float)
+    return gaps, uniform(best)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks
 from jboost._types import ArrayLike
+from jboost.bandit._decision import on_host_if_possible, one_hot
 
 
 class Log(NamedTuple):
@@ -36,25 +38,23 @@ def read_log(arms: ArrayLike, costs: ArrayLike, probabilities: ArrayLike, num_ar
     return Log(arms, costs, probabilities, is_arm & is_probability & is_cost)
 
 
-def read_rows(name: str, value: ArrayLike, rows: int, shape: tuple[int, ...]) -> jax.Array:
+def read_rows(name: str, value: ArrayLike, rows: int, shape: tuple[int | None, ...]) -> jax.Array:
     """An array with a row for each of the log's. An empty list counts as no rows."""
     array = _checks.floats(name, value)
-    array = array.reshape(0, *shape) if array.shape == (0,) else array
+    array = array.reshape(0, *(side or 1 for side in shape)) if array.shape == (0,) else array
     return _checks.floats(name, array, (rows, *shape))
 
 
-def read_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
+def read_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
     """The allowed arms as booleans. Under `jit` a bad mask allows none."""
     if mask is None:
-        return jnp.ones(shape, bool)
-    allowed, is_boolean, has_arm = _screen_mask(_checks.floats(name, mask, shape))
+        return np.ones(shape, bool)
+    mask = _checks.floats(name, on_host_if_possible(mask)[1], shape)
+    mask = on_host_if_possible(mask)[1]
+    is_boolean = ((mask == 0) | (mask == 1)).all(axis=-1)
     _checks.refuse_unless(is_boolean, name, "true or false for each arm")
-    _checks.refuse_unless(has_arm, name, "true for at least one arm")
-    return allowed
-
-
-def one_hot(arms: jax.Array, num_arms: int) -> jax.Array:
-    return arms[:, None] == jnp.arange(num_arms)[None]
+    _checks.refuse_unless((mask == 1).any(axis=-1), name, "true for at least one arm")
+    return (mask == 1) & is_boolean[..., None]
 
 
 @jax.jit(static_argnames="num_arms")
@@ -66,9 +66,3 @@ def _screen(
         probabilities = jnp.sum(jnp.where(played, probabilities, 0), axis=1)
     is_probability = (probabilities > 0) & (probabilities <= 1)
     return probabilities, played.any(axis=1), is_probability, jnp.isfinite(costs)
-
-
-@jax.jit
-def _screen_mask(mask: jax.Array) -> tuple[jax.Array, ...]:
-    is_boolean = jnp.all((mask == 0) | (mask == 1), axis=-1)
-    return (mask == 1) & is_boolean[..., None], is_boolean, jnp.any(mask == 1, axis=-1)

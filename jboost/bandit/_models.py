@@ -1,75 +1,106 @@
 """The two ways in which a contextual bandit can learn. Both see costs in [0, 1]."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jboost._precision import AlgorithmState
 from jboost._stored import stored_as
-from jboost._struct import Struct, static
+from jboost._struct import static
+from jboost._types import ArrayLike, Scalar
 from jboost.bandit import _decision
 from jboost.bandit._baseline import Baseline
-from jboost.bandit._booster import BanditBooster, act_among, pass_loss
+from jboost.bandit._booster import BanditBooster, act_among, learn_among
 from jboost.bandit._decision import Decision, Played
 from jboost.bandit._exploration import Exploration
+from jboost.bandit._losses import PlayedSquared
+from jboost.bandit._terms import Terms
+from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.online import OnlineBooster, OnlineState
+from jboost.sets import Box
 
 _MAX_ROUNDS = 2.0**24  # float32 counts no further
 
 
 @stored_as("bandit.ContextualState")
-class ContextualState(Struct):
-    """All that a `ContextualBandit` has learnt. Its fields are not part of the interface."""
+class ContextualState(AlgorithmState):
+    """All that a `ContextualBandit` or a `CandidateBandit` has learnt.
+
+    Its fields are not part of the interface.
+    """
 
     booster: OnlineState
     baseline: Baseline | None
     rounds: jax.Array
-    context_shape: tuple[int, ...] = static()
-
-
-def _after(state: ContextualState, booster: OnlineState, weight: jax.Array) -> ContextualState:
-    rounds = jnp.minimum(state.rounds + (weight > 0), _MAX_ROUNDS)
-    return state.replace(booster=booster, rounds=rounds)
+    context_shape: tuple[int | None, ...] = static()
 
 
 class CostModel(NamedTuple):
-    """Algorithm 1 estimates each arm's cost, and a rule explores around the estimates."""
+    """Algorithm 1 estimates each arm's cost, and a rule explores around the estimates.
+
+    With fixed arms a context is one row, and the booster gives a cost for each arm. With
+    candidates a context has many rows, and the booster gives one cost for each.
+    """
 
     booster: OnlineBooster
     rule: Exploration
 
+    @classmethod
+    def of(
+        cls,
+        outputs: int,
+        learner: WeakLearner | None,
+        num_learners: int,
+        gamma: Scalar,
+        rule: Exploration,
+    ) -> Self:
+        learner = AdaptiveTrees(max_step=0.5, prior=0.0) if learner is None else learner
+        costs = Box(np.zeros(outputs), 1.0)
+        return cls(OnlineBooster(costs, PlayedSquared(), learner, num_learners, gamma), rule)
+
+    def init(self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None) -> ContextualState:
+        booster = self.booster.init(key, row)
+        sizes = self.booster.decision_set.center.size, math.prod(booster.context_shape)
+        return _first_state(booster, None if terms is None else Baseline.empty(*sizes, terms))
+
     def estimates(self, state: ContextualState, context: jax.Array) -> jax.Array:
-        return self._estimates_and_doubts(state, context)[0]
+        return jnp.clip(self._estimates_and_doubts(state, context)[0].ravel(), 0, 1)
 
     def act(
         self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: jax.Array
     ) -> Decision:
         estimates, doubts = self._estimates_and_doubts(state, context)
-        chances = self.rule.probabilities(estimates - doubts, allowed, state.rounds)
+        chances = self.rule.probabilities((estimates - doubts).ravel(), allowed, state.rounds)
         chances = jnp.where(allowed, chances, 0)
         chances = jnp.minimum(chances / jnp.sum(chances), 1)
         arm = _decision.draw(key, chances)
         return Decision(arm, chances, jax.nn.one_hot(arm, len(allowed), dtype=float), jnp.zeros(()))
 
-    def learn(self, state: ContextualState, played: Played) -> tuple[ContextualState, jax.Array]:
-        context, decision, cost, weight = played
-        is_arm = _decision.played_arm(decision)
-        booster, info = self.booster.update(state.booster, context, (is_arm, cost), weight)
-        weight = jnp.where(info.skipped, 0, weight)
+    def learn(self, state: ContextualState, rows: Played) -> tuple[ContextualState, jax.Array]:
+        contexts, decisions, costs, weights = rows
+        played = _decision.played_arm(decisions)
+        booster, info = self.booster.update_batch(state.booster, contexts, (played, costs), weights)
+        weights = jnp.where(info.skipped, 0, weights)
         if state.baseline is not None:
-            baseline = state.baseline.observe(
-                context, info.action, jnp.argmax(is_arm), cost, weight
-            )
+            flat = contexts.reshape(len(contexts), -1)
+            baseline = state.baseline.observe(flat, info.action, played, costs, weights)
             state = state.replace(baseline=baseline)
-        return _after(state, booster, weight), info.skipped
+        return _after(state, booster, weights), info.skipped
 
     def _estimates_and_doubts(
         self, state: ContextualState, context: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        boosted = self.booster.predict(state.booster, context)
+        rows = context.reshape(-1, *state.booster.context_shape)
+        if len(rows) == 1:
+            boosted = self.booster.predict(state.booster, rows[0])[None]
+        else:
+            boosted = self.booster.predict_batch(state.booster, rows)
         if state.baseline is None:
             return boosted, jnp.zeros_like(boosted)
-        return state.baseline.blend(context, boosted)
+        return state.baseline.blend(rows.reshape(len(rows), -1), boosted)
 
 
 class PaperModel(NamedTuple):
@@ -77,9 +108,8 @@ class PaperModel(NamedTuple):
 
     bandit: BanditBooster
 
-    @property
-    def booster(self) -> OnlineBooster:
-        return self.bandit.booster
+    def init(self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None) -> ContextualState:
+        return _first_state(self.bandit.init(key, row), None)
 
     def estimates(self, state: ContextualState, context: jax.Array) -> None:
         return None
@@ -89,11 +119,16 @@ class PaperModel(NamedTuple):
     ) -> Decision:
         return act_among(self.bandit, state.booster, key, context, allowed)
 
-    def learn(self, state: ContextualState, played: Played) -> tuple[ContextualState, jax.Array]:
-        _, decision, cost, weight = played
-        estimate, allowed = self.bandit.estimate_loss(decision, cost), decision.probabilities > 0
-        # Left at 0, an arm would look cheap for being masked. It gets the others' mean instead.
-        mean = jnp.sum(estimate) / jnp.maximum(jnp.sum(allowed, dtype=float), 1)
-        estimate = jnp.where(allowed, estimate, mean)
-        booster, skipped = pass_loss(self.bandit, state.booster, played, estimate)
-        return _after(state, booster, jnp.where(skipped, 0, weight)), skipped
+    def learn(self, state: ContextualState, rows: Played) -> tuple[ContextualState, jax.Array]:
+        allowed = rows.decision.probabilities > 0
+        booster, skipped = learn_among(self.bandit, state.booster, rows, allowed)
+        return _after(state, booster, jnp.where(skipped, 0, rows.weight)), skipped
+
+
+def _first_state(booster: OnlineState, baseline: Baseline | None) -> ContextualState:
+    return ContextualState(booster, baseline, jnp.zeros(()), booster.context_shape)
+
+
+def _after(state: ContextualState, booster: OnlineState, weights: jax.Array) -> ContextualState:
+    rounds = jnp.minimum(state.rounds + jnp.sum(weights > 0, dtype=float), _MAX_ROUNDS)
+    return state.replace(booster=booster, rounds=rounds)
