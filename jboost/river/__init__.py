@@ -8,5 +8,6 @@ except ModuleNotFoundError as error:
     ) from error
 
 from jboost.river._estimators import OnlineClassifier, OnlineRegressor
+from jboost.river._service import BanditService, Choice
 
-__all__ = ["OnlineClassifier", "OnlineRegressor"]
+__all__ = ["BanditService", "Choice", "OnlineClassifier", "OnlineRegressor"]

@@ -1,0 +1,170 @@
+"""A bandit for a service: dicts go in, and a ticket ties each choice to its cost."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from river import base
+
+from jboost import _checks
+from jboost._estimators import values
+from jboost._estimators.guards import exclusive, uninterrupted
+from jboost._estimators.records import Checkpointable
+from jboost._estimators.settings import check_seed, check_weights
+from jboost._estimators.slots import Slots
+from jboost.bandit import CandidateBandit, ContextualState, Decision
+from jboost.river._places import FLAG, Cells, Places, cells_of
+from jboost.river._tickets import Tickets
+
+_LEAST_PLACES, _MOST_DEFAULT_PLACES = 64, 256
+_ONLY_CANDIDATE = Decision(0, [1.0], [1.0])  # type: ignore[arg-type]
+
+
+class Choice(NamedTuple):
+    """What `BanditService.choose` returns."""
+
+    arm: Any
+    """The arm to play: one of those given, or its key if they were given by name."""
+    probability: float
+    """The probability that it had of being chosen. Log it for off-policy evaluation."""
+    ticket: str
+    """What `learn` takes with the cost."""
+
+
+class BanditService(Checkpointable, base.Base):
+    """Chooses among arms that are names or dicts, and learns their costs whenever they arrive.
+
+    It holds a `CandidateBandit`, its state, its random key and the open tickets, and
+    `jboost.save` saves them all. Threads may share it.
+
+    Args:
+        bandit: The settings, such as the cost range. `None` is `CandidateBandit()`.
+        max_features: How many features can be in use at once. Each arm's name and each value of a
+            category counts as one, and a time as four. The rarest are left out. `None` makes room
+            for twice those of the first request, from 64 to 256.
+        max_open_tickets: How many choices may wait for their costs. Past that the oldest expires.
+        seed: `None` is seed 0.
+
+    Example:
+        >>> from jboost.river import BanditService
+        >>> service = BanditService(max_features=4)
+        >>> for _ in range(20):
+        ...     arm, probability, ticket = service.choose({"sky": "grey"}, ["ice cream", "soup"])
+        ...     service.learn(ticket, 0.0 if arm == "soup" else 1.0)
+        >>> service.choose({"sky": "grey"}, ["ice cream", "soup"]).arm
+        'soup'
+    """
+
+    def __init__(
+        self,
+        bandit: CandidateBandit | None = None,
+        max_features: int | None = None,
+        max_open_tickets: int = 10_000,
+        seed: int | None = None,
+    ) -> None:
+        if not isinstance(bandit, CandidateBandit | None):
+            raise TypeError(f"bandit must be a jboost.CandidateBandit, got {type(bandit).__name__}")
+        if max_features is not None:
+            _checks.integer("max_features", max_features)
+        self.bandit = bandit
+        self.max_features = max_features
+        self.max_open_tickets = _checks.integer("max_open_tickets", max_open_tickets)
+        self.seed = seed
+        self._bandit_ = CandidateBandit() if bandit is None else bandit
+        self._seed_ = check_seed("seed", seed)
+        self._readers_ = {side: Slots(_MOST_DEFAULT_PLACES, {}) for side in ("context", "arm")}
+        self._places_ = Places(0)
+        self._state_: Any = None  # until the first request shows how wide a row should be
+        self._tickets_ = Tickets()
+
+    @property
+    def num_open_tickets(self) -> int:
+        """How many choices are waiting for their costs."""
+        return len(self._tickets_.open)
+
+    @exclusive
+    def choose(self, context: Mapping[Hashable, Any] | None, arms: Iterable[Any]) -> Choice:
+        """Draws one of the arms for a request.
+
+        Args:
+            context: The request's numbers, strings and times, or `None` if it has none.
+            arms: A list of dicts of features, a list of names, or a dict from names to such dicts.
+                Any of them may be new.
+        """
+        offered, names, dicts = _read_arms(arms)
+        context = {} if context is None else context
+        shared = self._cells("context", context)
+        own = [name | self._cells("arm", arm) for name, arm in zip(names, dicts, strict=True)]
+        with uninterrupted():
+            self._note(context, dicts, [shared, *own])
+            candidates = [shared | cells for cells in own]
+            key = jax.random.fold_in(jax.random.key(self._seed_), self._tickets_.issued % 2**32)
+            decision = self._bandit_.act(self._state_, key, self._places_.rows(candidates))
+            arm, probabilities = jax.device_get(decision[:2])
+            ticket = self._tickets_.issue(candidates[arm], self.max_open_tickets)
+        return Choice(offered[arm], float(probabilities[arm]), ticket)
+
+    @exclusive
+    def learn(self, ticket: str, cost: float, w: float = 1.0) -> None:
+        """Learns the cost of a choice, with weight `w`, and closes its ticket.
+
+        A ticket that is unknown, expired or used raises `ValueError`. So does a bad cost or weight,
+        and the ticket then stays open.
+        """
+        rows = self._places_.rows([self._tickets_.find(ticket)])
+        cost, weight = _checks.real("cost", cost), check_weights("w", _checks.real("w", w))
+        state, _ = self._bandit_.update(self._state_, rows, _ONLY_CANDIDATE, cost, weight)
+        with uninterrupted():
+            self._state_ = state
+            self._tickets_.close(ticket)
+
+    def _cells(self, side: str, features: Mapping[Hashable, Any]) -> Cells:
+        if not hasattr(features, "items"):
+            raise TypeError(f"{side} must be a dict of features, got {type(features).__name__}")
+        return cells_of(side, self._readers_[side].read(features))
+
+    def _note(self, context: Mapping, arms: list[Mapping], parts: list[Cells]) -> None:
+        """Makes room for the features of a request, so that a new arm stands apart at once."""
+        if self._state_ is None:
+            self._places_, self._state_ = self._start(len(set().union(*parts)))
+        self._readers_["context"].note(context)
+        for arm in arms:
+            self._readers_["arm"].note(arm)
+        overflowed = self._places_.overflowed
+        if (passed_on := self._places_.see(parts)).any():
+            self._state_ = self._bandit_.reset_features(self._state_, passed_on)
+        if self._places_.overflowed and not overflowed:
+            warnings.warn(
+                f"more than {self._places_.size} features, names and values of categories are "
+                "common, so some are ignored: raise max_features",
+                stacklevel=4,
+            )
+
+    def _start(self, columns: int) -> tuple[Places, ContextualState]:
+        room = _LEAST_PLACES * max(math.ceil(2 * columns / _LEAST_PLACES), 1)
+        size = self.max_features or min(room, _MOST_DEFAULT_PLACES)
+        return Places(size), self._bandit_.init(jax.random.key(self._seed_), np.zeros((1, size)))
+
+
+def _read_arms(arms: Iterable[Any]) -> tuple[list[Any], list[Cells], list[Mapping]]:
+    """What to return for each arm, the flag for its name if it has one, and its features."""
+    if isinstance(arms, str | bytes) or not isinstance(arms, Iterable):
+        raise TypeError(f"arms must be a list of dicts or of names, got {type(arms).__name__}")
+    offered = list(arms)
+    if not offered:
+        raise ValueError("arms must hold at least one arm")
+    if isinstance(arms, Mapping):
+        return offered, list(map(_name, offered)), list(arms.values())
+    names = [{} if hasattr(arm, "items") else _name(arm) for arm in offered]
+    return offered, names, [arm if hasattr(arm, "items") else {} for arm in offered]
+
+
+def _name(arm: object) -> Cells:
+    if values.is_foreign(arm) or not values.kind_of(arm, "arm"):
+        raise TypeError(f"an arm must be a dict of features, a string or a number, got {arm!r}")
+    whole = isinstance(arm, numbers.Real) and float(arm).is_integer()
+    return {("arm", None, FLAG, str(int(arm) if whole else arm)): 1.0}  # type: ignore[call-overload]
