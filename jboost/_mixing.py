@@ -81,14 +81,23 @@ class Mixer(Struct):
 
     def last(self, start: jax.Array, weak_actions: jax.Array) -> jax.Array:
         """x^N alone for each of B rows, from x⁰ and actions of shape (B, N, *action)."""
-        center, count = self.decision_set.center, self.num_learners
-        # What each of x⁰, W¹ … W^N keeps of its weight through the later steps.
-        kept = jnp.append(jax.lax.cumprod(1 - self.etas, reverse=True), 1.0)
-        offsets = weak_actions.reshape(-1, count, center.size) - center.reshape(1, 1, -1)
-        mixed = jnp.einsum(
-            "n,bna->ba", self.etas * kept[1:] / self.gamma, offsets, precision="highest"
+        center = self.decision_set.center
+        offsets = weak_actions.reshape(-1, self.num_learners, center.size) - center.reshape(
+            1, 1, -1
         )
-        return (center + kept[0] * (start - center))[None] + mixed.reshape(-1, *center.shape)
+        mixed = self.weighted_sum(offsets).reshape(-1, *center.shape) / self.gamma
+        return (center + jnp.prod(1 - self.etas) * (start - center))[None] + mixed
+
+    def weighted_sum(self, values: jax.Array) -> jax.Array:
+        """Sums (B, N, k) values over the copies, each with the weight that it has in x^N."""
+        if isinstance(self.step_sizes, str):
+            ranks = np.arange(self.num_learners) + (
+                self.step_sizes == "harmonic" or self.num_learners == 1
+            )
+            weights = jnp.asarray(ranks / ranks.sum(), float)
+        else:
+            weights = self.etas * jnp.append(jax.lax.cumprod(1 - self.etas, reverse=True)[1:], 1.0)
+        return jnp.einsum("n,bnk->bk", weights, values, precision="highest")
 
 
 def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jboost._types import ArrayLike, PyTree
 
@@ -23,6 +24,12 @@ def pack(bits: jax.Array) -> jax.Array:
     return functools.reduce(
         jnp.bitwise_or, [bit.astype(jnp.int32) << place for place, bit in enumerate(bits)]
     )
+
+
+def pack_by_product(bits: jax.Array) -> jax.Array:
+    """`pack`, for a result with many readers. XLA would compute the shifts again in each."""
+    places = (1 << np.arange(len(bits))).astype(np.int32)
+    return jnp.tensordot(places, bits.astype(jnp.int32), axes=1)
 
 
 def sums_before(rows: jax.Array) -> jax.Array:
@@ -64,6 +71,18 @@ def running_sums(rows: jax.Array) -> jax.Array:
 def sum_first(parts: jax.Array) -> jax.Array:
     """The sum over axis 0. XLA fuses a few additions, where a reduction is a pass apart."""
     return jnp.sum(parts, axis=0) if len(parts) > 16 else functools.reduce(jnp.add, list(parts))
+
+
+def stored(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`stored_or_zero` for a result that does not matter unless `condition`. A GPU does nothing."""
+    return jax.lax.platform_dependent(
+        tree, cpu=functools.partial(stored_or_zero, condition), default=lambda same: same
+    )
+
+
+def after(earlier: jax.Array, value: jax.Array) -> jax.Array:
+    """`value`, made to wait for `earlier`. XLA copies a table if a write might precede a read."""
+    return jnp.where(jnp.isnan(earlier.ravel()[0]), jnp.zeros_like(value), value)
 
 
 def branch_on_cpu(
@@ -147,3 +166,66 @@ def inverse(matrix: jax.Array) -> jax.Array:
 def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     result = inverse(*primals)
     return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision="highest")
+
+
+def take_from_few(values: jax.Array, indices: jax.Array) -> jax.Array:
+    """`take` from a vector, at indices that are floats. From a short one, comparing is faster."""
+    if len(values) > 16:
+        return take(values, indices.astype(jnp.int32))
+    taken = jnp.broadcast_to(values[0], indices.shape)
+    for index in range(1, len(values)):
+        taken = jax.lax.select(
+            indices >= index, jnp.broadcast_to(values[index], indices.shape), taken
+        )
+    return taken
+
+
+def write_if(
+    condition: jax.Array,
+    compute: Callable[[PyTree], PyTree],
+    write: Callable[[PyTree, PyTree], PyTree],
+    tables: PyTree,
+) -> PyTree:
+    """`write(tables, compute(tables))` if `condition` holds, and else `tables`.
+
+    `write` must itself change nothing unless `condition` holds. A GPU copies a table that a branch
+    returns, so there the write stands outside the branch. On a CPU it would cost time there.
+    """
+    condition = in_any_run(condition)
+
+    def inside(tables: PyTree) -> PyTree:
+        return jax.lax.cond(
+            condition, lambda old: write(old, compute(old)), lambda old: old, tables
+        )
+
+    def outside(tables: PyTree) -> PyTree:
+        # One buffer, since the branch that does nothing launches a kernel to fill each.
+        size = jax.eval_shape(lambda: ravel_pytree(compute(tables))[0])
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, tables))
+        rows = jax.lax.cond(
+            condition,
+            lambda old: ravel_pytree(compute(old))[0],
+            lambda _: jnp.zeros_like(size),
+            tables,
+        )
+        return write(tables, ravel_pytree(zeros)[1](rows))
+
+    return jax.lax.platform_dependent(tables, cpu=inside, default=outside)
+
+
+def quick_jit(function: Callable[..., PyTree], **options: PyTree) -> Callable[..., PyTree]:
+    """`jax.jit` for an outermost call on small arrays. On a CPU it compiles in half the time."""
+    build = functools.cache(lambda: jax.jit(function, compiler_options=_quick_options(), **options))
+    return lambda *arguments: build()(*arguments)
+
+
+@functools.cache
+def _quick_options() -> dict[str, bool | int]:
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may have dropped an option
+        return {}
+    return options

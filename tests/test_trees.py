@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jboost
-from jboost import learners, losses, sets
+from jboost import _xla, learners, losses, sets
 from jboost.learners import _random_splits
-from jboost.learners._adaptive import renewal, splits
+from jboost.learners._adaptive import renewal, search
 from jboost.learners._adaptive.level import Level
 from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
 
@@ -29,22 +29,26 @@ def test_packed_histograms_give_the_gains_of_a_plain_loop():
     passed, leaves = rng.random((6, 200)) < 0.4, rng.integers(0, 8, 200, np.int32)
     expected = [
         sum(
-            residuals[rows].sum() ** 2 / (rows.sum() + 5)
+            residuals[rows].sum() ** 2 / (rows.sum() + search._LEAF_PRIOR)
             for leaf in range(8)
             for rows in (present & (leaves == leaf) & side for side in (test, ~test))
         )
         for test in passed
     ]
-    tallies = splits._tallies(jnp.asarray(residuals)[None, None], jnp.asarray(present))[0, 0]
-    gains = splits._gains(splits.pack(jnp.asarray(passed)), tallies, jnp.asarray(leaves), 6)
+    tallies = search._tallies(jnp.asarray(residuals)[None, None], jnp.asarray(present))[0]
+    outcomes, empty = (
+        _xla.pack_by_product(jnp.asarray(passed))[None],
+        jnp.zeros((1, 8, 7), jnp.int32),
+    )
+    gains = search._gains(search._add_rows(empty, outcomes, leaves[None], tallies), 200)[0]
     np.testing.assert_allclose(gains / gains[0], expected / expected[0], rtol=1e-3)
 
 
-def test_a_new_leaf_inherits_its_rows_mean_and_an_empty_one_its_parents():
-    outputs = jnp.repeat(jnp.array([[1.0], [3.0], [-4.0], [99.0]]), 500, axis=0)
-    leaves, present = jnp.repeat(jnp.array([0, 1, 2, 3]), 500), jnp.arange(2000) < 1500
-    values = renewal._inherit(outputs, leaves, present, 2)
-    np.testing.assert_allclose(values[:, 0], [1, 3, -4, -4], atol=0.02)
+def test_a_new_leaf_takes_its_rows_mean_and_an_empty_one_that_of_a_node_above():
+    sums = np.zeros((1, 16, 2))
+    sums[0, [0, 1, 8]] = 500 * np.array([[1.0, 1], [3, 1], [-4, 1]])
+    values = renewal._smoothed_means(jnp.asarray(sums))[0, :, 0]
+    np.testing.assert_allclose(values[np.array([0, 1, 2, 8, 9])], [1, 3, 2, -4, -4], atol=0.02)
 
 
 def test_splits_go_to_the_features_that_matter():
@@ -63,7 +67,7 @@ def test_steps_grow_under_drift_and_shrink_under_noise():
     drifting = targets * np.cos(np.arange(ROWS) / 40)
     noise = np.random.default_rng(1).uniform(-1, 1, ROWS)
     factors = [
-        play(booster("AdaptiveTrees"), contexts, y)[0].learners.shared.rate.factor
+        play(booster("AdaptiveTrees"), contexts, y)[0].learners.shared.statistics.rate.factor
         for y in (drifting, noise)
     ]
     assert factors[0] > 2 and factors[1] < 1
@@ -88,7 +92,7 @@ def test_a_moving_level_is_followed(level, most):
 def test_the_level_jumps_no_further_than_two_residuals_agree():
     def base_after(*last):
         def observe(level, residual):
-            return level.observe(residual[None], jnp.ones(()), jnp.array(500.0), False)
+            return level.observe(residual[None], jnp.ones(()), 1, jnp.array(500.0), False)
 
         residuals = jnp.array([1.0, -1.0] * 1000 + list(last))
         return jax.lax.scan(observe, Level.at(jnp.zeros(1)), residuals)[0].base[0]

@@ -15,6 +15,8 @@ from jboost.learners._protocol import Feedback
 
 MEMORY = 500.0  # rows, after which a running mean starts to forget
 _MOST_ROWS = 2.0**20  # the count stops here, so step sizes that fall with it never reach 0
+_WEIGHT_MEMORY = 4096.0  # rows; long enough to hold several of a rare, heavily weighted class
+_HEAVIEST = 300.0  # times the usual weight; one heavier row would silence all the others
 _PROBES = 16  # copies, spread along the stack, that measure the curvature
 _FORGETTING = 1e-4  # a row, for the largest gradient
 # Where no curvature limits it, the largest gradient steps across this share of the set's width:
@@ -41,13 +43,14 @@ class Curvature(NamedTuple):
 
     rows: jax.Array
     secants: jax.Array  # how many were measured, up to `MEMORY`
+    mass: jax.Array  # the recent rows' total weight
     means: jax.Array  # the weight, the share of gradients that are not 0, a secant, its scatter
     largest: jax.Array  # gradient
 
     @classmethod
     def empty(cls) -> Self:
         """Returns one that has observed nothing."""
-        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(4), jnp.zeros(()))
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.zeros(4), jnp.zeros(()))
 
     def observe(self, feedback: Feedback) -> "Curvature":
         """Learns from a round. Call it before `residuals` and `weights`."""
@@ -62,20 +65,24 @@ class Curvature(NamedTuple):
         live = feedback.weights > 0
         measured = live & (travel > 0) & jnp.isfinite(secant)
         secant = jnp.where(measured, secant, 0)
-        rows = jnp.minimum(self.rows + jnp.sum(live, dtype=float), _MOST_ROWS)
+        count = jnp.sum(live, dtype=float)
+        rows = jnp.minimum(self.rows + count, _MOST_ROWS)
         secants = self.secants + jnp.sum(measured, dtype=float)
         mean = running_mean(self.means[2], secant, measured, secants)
         density = jnp.mean(jnp.any(informed, axis=2), axis=1, dtype=float)
+        usual = self.usual_weight
+        weights = jnp.minimum(feedback.weights, jnp.where(usual > 0, _HEAVIEST * usual, jnp.inf))
+        mass = self.mass / (1 + count / _WEIGHT_MEMORY) + jnp.sum(weights)
         means = [
-            running_mean(self.means[0], feedback.weights, live, rows),
+            usual + jnp.sum(divide(weights, mass) * (weights - usual)),
             running_mean(self.means[1], density, live, rows),
             mean,
             running_mean(self.means[3], jnp.abs(secant - mean), measured, secants),
         ]
         largest = jnp.max(jnp.where(live[:, None, None], jnp.abs(gradients), 0))
-        kept = 1 / (1 + _FORGETTING * jnp.sum(live, dtype=float))
+        kept = 1 / (1 + _FORGETTING * count)
         largest = jnp.maximum(largest, kept * self.largest)
-        return Curvature(rows, jnp.minimum(secants, MEMORY), jnp.stack(means), largest)
+        return Curvature(rows, jnp.minimum(secants, MEMORY), mass, jnp.stack(means), largest)
 
     def residuals(
         self, feedback: Feedback, mixer: Mixer, damping: Scalar = 1.0, caution: Scalar = 2.0
@@ -96,7 +103,17 @@ class Curvature(NamedTuple):
 
     def weights(self, feedback: Feedback) -> jax.Array:
         """Returns each row's weight over the usual weight, shape (B,)."""
-        return divide(feedback.weights, self.means[0])
+        return jnp.minimum(divide(feedback.weights, self.usual_weight), _HEAVIEST)
+
+    @property
+    def usual_weight(self) -> jax.Array:
+        """The weights' weighted mean. Steps saturate, so a heavy row must be near 1."""
+        return self.means[0]
+
+    @property
+    def steadiness(self) -> jax.Array:
+        """The weighted mean of the weights, so that a heavy row, whose step saturates, is 1."""
+        return jnp.clip(divide(self.means[2], self.means[2] + 2 * self.means[3]), 0, 1)
 
     def _inverse(self, mixer: Mixer, caution: Scalar) -> jax.Array:
         # With this curvature the largest gradient would step across the whole set.

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost import _xla
 from jboost._stored import stored_as
 from jboost._xla import IN_BOUNDS, take
+
+_COMPARED_ROWS = 16  # up to here, comparing each pair of rows is cheaper than clearing a table
 
 
 @stored_as("learners.Leaves")
@@ -42,22 +45,33 @@ class Leaves(NamedTuple):
 
         return Leaves(put(self.values, values), put(self.totals, totals))
 
+    def add(self, slots: jax.Array, moves: jax.Array, totals: jax.Array) -> "Leaves":
+        """Adds to the values at (B, trees) slots, and replaces the totals of the first rows."""
+        moves = moves.reshape(slots.shape + self.values.shape[1:])
+        return Leaves(
+            self.values.at[slots].add(moves, **IN_BOUNDS),
+            self.totals.at[slots[: len(totals)]].set(totals[..., 0], **IN_BOUNDS),
+        )
+
     def pooled(self, slots: jax.Array, amounts: jax.Array) -> jax.Array:
         """For (B, trees, k) amounts, the sum over the rows of the round in each row's leaf."""
         if len(slots) == 1:
             return amounts
+        if len(slots) <= _COMPARED_ROWS:
+            meets = (slots[None] == slots[:, None])[..., None]
+            return _xla.sum_first(jnp.where(meets, amounts[:, None], 0))
         table = jnp.zeros((len(self.totals), amounts.shape[2]))
         return take(table.at[slots].add(amounts, **IN_BOUNDS), slots)
 
-    def replant(self, trees: jax.Array, values: jax.Array) -> "Leaves":
-        """Gives some trees new values and zero totals. A tree that is out of range is ignored."""
+    def replant(self, trees: jax.Array, new: "Leaves") -> "Leaves":
+        """Replaces some trees, given one to a row. A tree that is out of range is ignored."""
 
         def put(table: jax.Array, new: jax.Array) -> jax.Array:
             new = new.reshape(len(trees), -1)
             by_tree = table.reshape(-1, new.shape[1])
             return by_tree.at[trees].set(new, mode="drop").reshape(table.shape)
 
-        return Leaves(put(self.values, values), put(self.totals, jnp.zeros(values.shape[:2])))
+        return Leaves(*map(put, self, new))
 
 
 def slots(passed: jax.Array) -> jax.Array:

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
 from jboost._types import Scalar
+from jboost.learners import _draws
 from jboost.learners._offsets import half_width, project_offsets, to_actions
 from jboost.learners._protocol import (
     Feedback,
@@ -73,7 +73,7 @@ class Weakened(StackedLearner):
         (shared, rounds), (copies, seeds) = stack
         inner, inner_mixer = Stack(shared, copies), self._inner_mixer(mixer)
         actions = as_stacked(self.learner).predict_stack(inner, contexts, inner_mixer)
-        draws = _uniform(seeds, rounds, mixer.decision_set.center.size + 2)
+        draws = _draws.uniform(seeds, rounds, mixer.decision_set.center.size + 2)
         guesses = _guess(mixer.decision_set, draws[:, 1], draws[:, 2:])
         honest = (draws[:, 0] < self.gamma).reshape(1, -1, *(1,) * (actions.ndim - 2))
         return jnp.where(honest, actions, guesses[None])
@@ -100,17 +100,3 @@ def _guess(decision_set: ConvexSet, coins: jax.Array, draws: jax.Array) -> jax.A
     shrink = jnp.where(misfit <= 1e-3 * width, 1.0, 1 / size)
     offsets = jnp.where(coins[:, None] < shrink / (1 + shrink), forth, -shrink * forth)
     return to_actions(decision_set, offsets)
-
-
-def _uniform(seeds: jax.Array, rounds: jax.Array, count: int) -> jax.Array:
-    """`count` draws from [0, 1) for each seed. A counter hash is far cheaper than threefry."""
-    streams = _scramble(seeds ^ _scramble(rounds))
-    bits = _scramble(streams[:, None] + (np.arange(count, dtype=np.uint32) * 0x9E3779B9)[None])
-    return (bits >> 8).astype(float) * 2.0**-24
-
-
-def _scramble(bits: jax.Array) -> jax.Array:
-    """MurmurHash3's finaliser."""
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)

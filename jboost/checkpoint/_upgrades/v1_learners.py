@@ -1,31 +1,45 @@
 """The states of the weak learners, from version 1 to version 2."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jboost._types import ArrayLike, Node
 from jboost.checkpoint._upgrades.nodes import instance, like, rewrite
 
+_EVIDENCE = 0.05  # a row, in favour of trees that version 1 never shrank; it fades as rows come
+
 
 def upgrade(content: Node) -> Node:
-    return rewrite(
-        content, {"learners.Shared": _shared, "learners.Level": _level, "learners.Damper": _damper}
-    )
+    rules: dict[str, Callable[..., Node]] = {
+        "learners.Shared": _shared,
+        "learners.Damper": _damper,
+        "bandit.ContextualBandit": _bandit,
+    }
+    return rewrite(content, rules)
 
 
-def _curvature(rows: Node, weight: ArrayLike, largest: ArrayLike = 0, *measured: ArrayLike) -> Node:
+def _bandit(**fields: Node) -> Node:
+    """Its default learner was left unnamed, and today's has a longer window."""
+    if fields["learner"] is None:
+        is_paper = fields["exploration"].get("class") == "bandit.PaperScheme"
+        settings = {} if is_paper else {"max_step": 0.5, "prior": 0.0}
+        fields["learner"] = instance("learners.AdaptiveTrees", window=1024, **settings)
+    return instance("bandit.ContextualBandit", **fields)
+
+
+def _curvature(rows: Node, weight: ArrayLike, largest: ArrayLike, *measured: ArrayLike) -> Node:
     """Version 1 had three estimators. Where one lacks a secant, the next round measures it."""
-    seen, density, secant, scatter = measured or (0, 1, 0, 0)
-    parts = np.broadcast_arrays(rows["array"], seen, largest, weight, density, secant, scatter)
-    secants, largest, means = (like(rows, x) for x in (*parts[1:3], np.stack(parts[3:], axis=-1)))
-    return instance("learners.Curvature", rows=rows, secants=secants, means=means, largest=largest)
+    seen, *means = measured or (0, 1, 0, 0)
+    count, seen, largest, *means = np.broadcast_arrays(rows["array"], seen, largest, weight, *means)
+    parts = seen, np.minimum(count, 500) * weight, np.stack(means, axis=-1), largest
+    names = "secants", "mass", "means", "largest"
+    fields = {name: like(rows, part) for name, part in zip(names, parts, strict=True)}
+    return instance("learners.Curvature", rows=rows, **fields)
 
 
 def _damper(rounds: Node, means: Node) -> Node:
     return _curvature(rounds, means["array"][..., 0], means["array"][..., 1])
-
-
-def _level(echo: Node, **fields: Node) -> Node:
-    return instance("learners.Level", carryover=echo | {"class": "learners.Carryover"}, **fields)
 
 
 def _shared(**fields: Node) -> Node:
@@ -40,10 +54,55 @@ def _random_trees(sums: Node, **fields: Node) -> Node:
     return instance("learners.RandomShared", usual_size=like(sums, size), **fields)
 
 
-def _adaptive_trees(pace: Node, **fields: Node) -> Node:
-    pace = pace["fields"]
-    old = {name: node["array"] for name, node in pace["curvature"]["fields"].items()}
-    names = "largest_gradient", "secants_seen", "density", "secant", "scatter"
-    curvature = _curvature(pace["rounds"], pace["usual_weight"]["array"], *map(old.get, names))
-    fields |= {"curvature": curvature, "level": pace["level"], "rate": pace["rate"]}
-    return instance("learners.AdaptiveShared", **fields)
+def _adaptive_trees(
+    pace: Node, splits: Node, window: Node, last_steps: Node, renewal: Node
+) -> Node:
+    """The small statistics became one vector, and the splits and the window one table each."""
+    rounds, key = pace["fields"]["rounds"], renewal["fields"]["key"]
+    _, weight, level, (secant, scatter, seen, largest, density), rate = _arrays(pace)
+    contexts, residuals, filled, position = _arrays(window)
+    owed, done, merits, words = _arrays(renewal)
+    curvature = _arrays(_curvature(rounds, weight, largest, seen, density, secant, scatter))
+    evidence, zero = _EVIDENCE * np.minimum(rounds["array"], 1000), np.zeros_like(weight)
+    shrinkage = level[0], zero + 1, evidence, evidence, zero, level[1]
+    numbers = (
+        *curvature,
+        *level[:4],
+        *level[4],
+        *rate,
+        *shrinkage,
+        filled,
+        position,
+        zero,
+        owed,
+        done % 2**23,
+        merits,
+    )
+    nothing = np.zeros_like(residuals)  # no row has an aim, so none is learnt again
+    return instance(
+        "learners.AdaptiveShared",
+        numbers=like(
+            rounds, np.concatenate([np.reshape(x, (*zero.shape, -1)) for x in numbers], -1)
+        ),
+        splits=instance(
+            "learners.Splits", table=like(rounds, _splits(*_arrays(splits), merits.shape[-1]))
+        ),
+        rows=like(rounds, np.concatenate([contexts, nothing, residuals, nothing], axis=-1)),
+        last_steps=last_steps,
+        seed=like(key, words[..., :1]),
+    )
+
+
+def _splits(
+    first: np.ndarray, second: np.ndarray, slope: np.ndarray, cut: np.ndarray, features: int
+) -> np.ndarray:
+    """An index was into each feature, each negated, and a last 0."""
+    signed_first = np.where(first < features, 1, -1) * (first % features + 1)
+    is_alone = second == 2 * features
+    slope = np.where(is_alone, 0, np.where(second < features, slope, -slope))
+    return np.stack([signed_first, np.where(is_alone, first, second) % features, slope, cut], -2)
+
+
+def _arrays(node: Node) -> Node:
+    """An instance as nested lists of arrays, in the order of its fields."""
+    return node["array"] if "array" in node else [*map(_arrays, node["fields"].values())]

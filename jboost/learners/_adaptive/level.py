@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
+from jboost._types import Scalar
 from jboost._vectors import divide, dot, norm, polar
 from jboost.learners._curvature import MEMORY
 
@@ -18,7 +18,6 @@ _RECENT = 32.0  # rounds
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
 
-@stored_as("learners.Carryover")
 class Carryover(NamedTuple):
     """The part of the last residual that is expected again."""
 
@@ -29,7 +28,9 @@ class Carryover(NamedTuple):
     value: jax.Array  # (action size,)
 
     def observe(self, residual: jax.Array, rounds: jax.Array) -> "Carryover":
-        residual += self.value * (residual != 0)  # what it would have been with no carryover
+        residual += jnp.where(
+            residual != 0, self.value, 0
+        )  # what it would have been with no carryover
         usual_size = blend(self.usual_size, norm(residual), rounds)
         # Clipped, or one outlier would be repeated, and a jump would long pass for a correlation.
         now, before = jnp.clip(divide(jnp.stack([residual, self.last]), usual_size), -_CLIP, _CLIP)
@@ -42,7 +43,6 @@ class Carryover(NamedTuple):
         return Carryover(residual, usual_size, covariance, variance, share * now * usual_size)
 
 
-@stored_as("learners.Level")
 class Level(NamedTuple):
     base: jax.Array  # (action size,)
     rows: jax.Array
@@ -58,13 +58,19 @@ class Level(NamedTuple):
         )
 
     def observe(
-        self, residual: jax.Array, weight: jax.Array, rounds: jax.Array, fixed: bool
+        self,
+        residual: jax.Array,
+        weight: jax.Array,
+        batch_size: int,
+        rounds: jax.Array,
+        fixed: bool,
     ) -> tuple["Level", jax.Array]:
         """Returns the new level, and the part of the residual that the leaves should ignore.
 
         The base is a running mean, unless it is `fixed`. It moves faster in a jump or a trend.
+        A round counts as one observation: the mean residual of its rows, and their total weight.
         """
-        weighted = weight * residual
+        weighted = weight / batch_size * residual
         kept = 1 - 1 / jnp.minimum(rounds + 1, 2 * _RECENT)
         spread = norm(jnp.stack([kept**0.5 * self.spread, (1 - kept) ** 0.5 * norm(weighted)]))
 
@@ -80,16 +86,17 @@ class Level(NamedTuple):
         lean = jnp.minimum(1.5 * divide(norm(self.recent), spread) ** 2, 1)
         trend = jnp.maximum(lean - _CHANCE_TREND, 0)
 
-        rows = jnp.minimum(self.rows + weight, _ROWS)
-        rate = jnp.maximum(divide(jnp.ones(()), rows), jnp.maximum(jump, trend))
-        share = (not fixed) * jnp.minimum(weight * rate, 1)
+        rows = jnp.minimum(self.rows + weight, max(_ROWS, 2 * batch_size))
+        rate = jnp.maximum(divide(jnp.ones(()), rows), jnp.maximum(jump, trend) / batch_size)
+        share = float(not fixed) * jnp.minimum(weight * rate, 1)
         move = share * residual
-        lag = (not fixed) * (1 - share) * divide(trend, lean) * self.recent
+        lag = float(not fixed) * (1 - share) * divide(trend, lean) * self.recent
 
         recent = self.recent + ((1 - jump) * weighted - self.recent) / _RECENT
         carryover = self.carryover.observe(weighted * (1 - share), rounds)
         return Level(self.base + move, rows, recent, spread, carryover), move + lag
 
 
-def blend(mean: jax.Array, value: jax.Array, rounds: jax.Array) -> jax.Array:
-    return mean + (value - mean) / jnp.clip(rounds, 1, MEMORY)
+def blend(mean: jax.Array, value: jax.Array, seen: jax.Array, count: Scalar = 1.0) -> jax.Array:
+    """A running mean that forgets after `MEMORY`, and takes in the mean `value` of `count` more."""
+    return mean + (value - mean) * jnp.minimum(count / jnp.clip(seen, 1, MEMORY), 1)

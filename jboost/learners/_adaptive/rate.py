@@ -6,16 +6,15 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
 from jboost._vectors import divide
 from jboost.learners._adaptive.level import blend
 
-_EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rounds, to find a noisy stream out soon
-_RATE_PULL = 0.02
+_EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rows, to find a noisy stream out soon
+_PULL = 0.01  # of the log factor towards 0
 _HURRY_LIMIT = 1.4  # of the log factor; rising fast past it, the leaves would chase a moving level
+_LARGEST_MOVE = 0.5  # of the log factor in one round of many rows
 
 
-@stored_as("learners.Rate")
 class Rate(NamedTuple):
     """A factor on all steps. It is right when a leaf's residuals are uncorrelated in time."""
 
@@ -30,11 +29,14 @@ class Rate(NamedTuple):
     def factor(self) -> jax.Array:
         return jnp.exp(self.log_factor)
 
-    def observe(self, agreement: jax.Array, rounds: jax.Array) -> "Rate":
-        """Rises if this residual agrees with the last steps of its leaves, and falls if not."""
-        typical = blend(self.typical_agreement, jnp.abs(agreement), rounds)
-        push = jnp.clip(divide(agreement, 2 * typical), -5, 5) - _RATE_PULL * self.log_factor
+    def observe(self, agreements: jax.Array, live: jax.Array, rows: jax.Array) -> "Rate":
+        """Rises if B residuals agree with the last steps of their leaves, and falls if not."""
+        count = jnp.sum(live, dtype=float)
+        size = divide(jnp.sum(jnp.where(live, jnp.abs(agreements), 0)), count)
+        typical = blend(self.typical_agreement, size, rows, count)
+        pushes = jnp.clip(divide(agreements, 2 * typical), -5, 5) - _PULL * self.log_factor
+        push = jnp.sum(jnp.where(live, pushes, 0))
         may_hurry = (push < 0) | (self.log_factor < _HURRY_LIMIT)
-        speed = jnp.maximum(may_hurry * _EARLY_SPEED * jax.lax.rsqrt(rounds + 20), _LATE_SPEED)
-        limit = math.log(100)
-        return Rate(jnp.clip(self.log_factor + speed * push, -limit, limit), typical)
+        speed = jnp.where(may_hurry, _EARLY_SPEED * jax.lax.rsqrt(rows + 20), 0)
+        move = jnp.clip(jnp.maximum(speed, _LATE_SPEED) * push, -_LARGEST_MOVE, _LARGEST_MOVE)
+        return Rate(jnp.clip(self.log_factor + move, -math.log(100), math.log(100)), typical)

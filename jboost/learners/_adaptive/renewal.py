@@ -1,83 +1,173 @@
 """When trees get new splits, and what their new leaves start from."""
 
-from typing import Any, NamedTuple, Self
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jboost import _xla
-from jboost._stored import stored_as
-from jboost.learners._adaptive.splits import Splits, Window, choose, with_signs
+from jboost._vectors import divide
+from jboost.learners import _draws
+from jboost.learners._adaptive.search import DRAWS, search
+from jboost.learners._adaptive.splits import Splits, finite_or_missing, leaves_of
+from jboost.learners._adaptive.window import Window
 from jboost.learners._leaves import Leaves
 
-_GROUPS = 64  # the trees are renewed one group at a time
-_FEWEST_GROUPS = 32  # a smaller stack is renewed as often as one of this size
+_GROUPS = 16  # the trees are renewed one group at a time, at most one a round
+_FEWEST_GROUPS = 8  # a smaller stack is renewed as often as one of this size
+_GROUP_ROWS = 1024  # with large rounds the groups are fewer, so that all have splits by this row
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
+_OLDEST = 2.0**15  # rows, past which renewal slows no further
+_SEARCHERS = 256  # trees that search for their splits; the others take theirs from these
+_SEARCHED_ROWS = 2048
+_CYCLE = 2**23  # float32 counts this far
+_BLOCK = 256  # rows; the work skips the blocks of the window that are still empty
+_OVERSHOOT = 1.5  # of a row's residual, added to its aim, since a leaf's mean smooths the aims
+_CREDITED = 0.5  # the share of its rows that count towards a new leaf's slowing steps
+_PARENT_ROWS = 1.0  # what the value of a node higher up counts for
+_LEVELS_APART = 3  # of the nodes that smooth a leaf
 
 
-@stored_as("learners.Renewal")
+class _Trees(NamedTuple):
+    splits: Splits
+    leaves: Leaves
+    merits: jax.Array
+
+
 class Renewal(NamedTuple):
     owed: jax.Array  # groups, as a fraction
-    done: jax.Array  # groups; wrapping round is harmless
+    done: jax.Array  # groups, modulo _CYCLE
     merits: jax.Array  # (features,)
-    key: jax.Array
 
     @classmethod
-    def empty(cls, key: jax.Array, features: int) -> Self:
-        bits = jax.random.bits(key, (2,), jnp.uint32)
-        return cls(jnp.zeros(()), jnp.uint32(0), jnp.ones(features), bits)
+    def empty(cls, features: int) -> Self:
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.ones(features))
 
     def advance(
         self,
+        seed: jax.Array,
         splits: Splits,
         leaves: Leaves,
         window: Window,
-        age: jax.Array,
         live: jax.Array,
+        age: jax.Array,
+        horizon: jax.Array,
         candidates: int,
     ) -> tuple["Renewal", Splits, Leaves]:
-        """One round, in which the next group of trees is renewed if that is due."""
-        depth, count = splits.cut.shape
-        group_size = -(-count // _GROUPS)
+        """One round of B rows, after which the next group of trees is renewed if that is due."""
+        count = splits.table.shape[2]
+        group_size = -(-count // max(min(_GROUPS, _GROUP_ROWS // len(live)), 2))
         groups = -(-count // group_size)
-        owed = self.owed + live * jnp.minimum(max(groups, _FEWEST_GROUPS) / (_LIFETIME * age), 1)
+        pace = max(groups, _FEWEST_GROUPS // len(live)) / (_LIFETIME * jnp.clip(age, 1, _OLDEST))
+        done = self.done.astype(jnp.int32)
+        early = jnp.any(live) & (done < groups)  # a tree with no splits should not wait
+        owed = self.owed + jnp.where(early, 1, jnp.minimum(jnp.sum(live, dtype=float) * pace, 1))
         due = owed >= 1
 
         # Every group spans the stack, as later copies weigh more in the mix.
-        group = jnp.arange(0, count, groups, jnp.int32) + (self.done % groups).astype(jnp.int32)
+        group = jnp.arange(0, count, groups, jnp.int32) + done % groups
         written = jnp.where(due, group, count)  # an index that is out of range writes nothing
-        group = jnp.minimum(group, count - 1)
 
-        def renew(leaves: Leaves, old: Splits, merits: jax.Array) -> Any:
-            rows = jax.lax.stop_gradient(window)
-            key = jax.random.wrap_key_data(self.key, impl="threefry2x32")
-            key = jax.random.fold_in(key, self.done)
-            new, places, new_merits = choose(key, rows, merits, old.cut.shape, candidates)
-            old_places = _xla.pack(old.passed(with_signs(rows.contexts.T))[::-1])
-            outputs = leaves.read((group[:, None] << depth) + old_places)[0]
-            values = jax.vmap(_inherit, (0, 0, None, None))(outputs, places, rows.present, depth)
-            return leaves.replant(written, values), new, jnp.where(due, new_merits, merits)
+        def grow(old: _Trees) -> _Trees:
+            trees, searchers = (
+                jnp.minimum(group, count - 1),
+                min(-(-_SEARCHERS // groups), len(group)),
+            )
+            return _grow(seed, done, old, window, trees, horizon, searchers, candidates)
 
-        # The splits are written outside the branch, or XLA would copy them all every round.
-        old = Splits(*(field[:, group] for field in splits))
-        leaves, new, merits = jax.lax.cond(
-            _xla.in_any_run(due), renew, lambda *same: same, leaves, old, self.merits
+        def write(old: _Trees, new: _Trees) -> _Trees:
+            splits, leaves = (
+                old.splits.replant(written, new.splits.table),
+                old.leaves.replant(written, new.leaves),
+            )
+            return _Trees(splits, leaves, jnp.where(due, new.merits, old.merits))
+
+        splits, leaves, merits = _xla.write_if(
+            due, grow, write, _Trees(splits, leaves, self.merits)
         )
-        splits = jax.tree.map(lambda a, b: a.at[:, written].set(b, mode="drop"), splits, new)
-        return Renewal(owed - due, self.done + due, merits, self.key), splits, leaves
+        renewed = due.astype(float)
+        return Renewal(owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
 
 
-def _inherit(outputs: jax.Array, leaves: jax.Array, present: jax.Array, depth: int) -> jax.Array:
-    """A new tree's leaf values: the mean of the old tree's `outputs` on the rows in each leaf.
+@functools.partial(jax.jit, static_argnames=("searchers", "candidates"))
+def _grow(
+    seed: jax.Array,
+    done: jax.Array,
+    old: _Trees,
+    window: Window,
+    trees: jax.Array,
+    horizon: jax.Array,
+    searchers: int,
+    candidates: int,
+) -> _Trees:
+    """New leaves for some trees, their table of splits, and the features' new merits."""
+    splits, leaves, merits = old
+    depth, block = len(splits.table), min(_BLOCK, len(window.table))
+    ages = jnp.arange(-(-len(window.table) // block) * block, dtype=jnp.int32)
+    past = window.read(ages)
+    columns = finite_or_missing(jax.lax.stop_gradient(past.contexts).T)
 
-    Each node counts its parent's value as one more row, which fills the leaves that have none.
+    width = DRAWS * candidates + past.aims.shape[1]
+    draws = _draws.uniform(seed, done.astype(jnp.uint32), depth * (searchers * width + len(trees)))[
+        0
+    ]
+    searched = min(_SEARCHED_ROWS, len(ages))
+    table, merits = search(
+        draws[depth * len(trees) :].reshape(depth, searchers, width),
+        columns[:, :searched],
+        jax.lax.stop_gradient(past.applied * jnp.where(past.weights > 0, past.weights, 1))[
+            :searched
+        ],
+        jnp.minimum(window.filled, searched),
+        jax.lax.stop_gradient(merits),
+        block,
+    )
+    # Each other tree takes each of its levels from a random one of those.
+    donors = (searchers * draws[: depth * len(trees)].reshape(depth, 1, -1)).astype(jnp.int32)
+    own = jnp.arange(len(trees), dtype=jnp.int32)[None, None]
+    table = jnp.take_along_axis(table, jnp.where(own < searchers, own, donors), axis=2)
+
+    known = (past.weights > 0) & (ages.astype(float) < horizon)[:, None]
+    weights = jnp.max(past.weights, axis=1)
+    weights = jnp.where(ages < window.filled, jnp.where(weights > 0, weights, 1), 0)
+    aims = past.aims + _OVERSHOOT * past.applied
+    both = jnp.concatenate([jax.lax.stop_gradient(splits.table)[:, :, trees], table], axis=2)
+
+    def add_block(sums: jax.Array, start: jax.Array) -> jax.Array:
+        """A new tree is fitted to the rows' aims, or where there is none to the old tree."""
+        features, aim, is_known, weight = (
+            jax.lax.dynamic_slice_in_dim(whole, start, block, axis=axis)
+            for whole, axis in ((columns, 1), (aims, 0), (known, 0), (weights, 0))
+        )
+        was, now = jnp.split(leaves_of(both, features), 2)
+        wanted = jnp.where(
+            is_known[None], aim[None], leaves.read((trees[:, None] << depth) + was)[0]
+        )
+        tallies = (
+            jnp.concatenate([wanted, jnp.ones_like(wanted[..., :1])], 2) * weight[None, :, None]
+        )
+        return sums.at[jnp.arange(len(trees))[:, None], now].add(tallies, **_xla.IN_BOUNDS)
+
+    def add_if_filled(sums: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+        is_filled = _xla.in_any_run(start < window.filled)
+        return jax.lax.cond(is_filled, add_block, lambda sums, _: sums, sums, start), None
+
+    sums = jnp.zeros((len(trees), 1 << depth, aims.shape[1] + 1))
+    sums = jax.lax.scan(add_if_filled, sums, ages[::block])[0]
+    table = _xla.after(sums, table)
+    return _Trees(Splits(table), Leaves(_smoothed_means(sums), _CREDITED * sums[..., -1]), merits)
+
+
+def _smoothed_means(sums: jax.Array) -> jax.Array:
+    """The leaves' means, from (trees, leaves, action size + 1) sums with the weight last.
+
+    Each node counts the value of a node above it as one more row, which fills the empty leaves.
     """
-    rows = jnp.column_stack([outputs, jnp.ones(len(outputs))]) * present[:, None]
-    levels = [jax.ops.segment_sum(rows, leaves, 1 << depth)]
-    for _ in range(depth):
-        levels.append(levels[-1][0::2] + levels[-1][1::2])
-    root = levels.pop()
-    values = root[:, :-1] / jnp.maximum(root[:, -1:], 1)
-    for totals in reversed(levels):
-        values = (totals[:, :-1] + jnp.repeat(values, 2, axis=0)) / (totals[:, -1:] + 1)
-    return values
+    trees, nodes, width = sums.shape
+    if nodes == 1:
+        return divide(sums[..., :-1], sums[..., -1:])
+    families = sums.reshape(trees, -1, min(nodes, 1 << _LEVELS_APART), width)
+    above = _smoothed_means(jnp.sum(families, axis=2))[:, :, None]
+    means = (families[..., :-1] + _PARENT_ROWS * above) / (families[..., -1:] + _PARENT_ROWS)
+    return means.reshape(trees, nodes, -1)

@@ -1,41 +1,26 @@
 """Oblivious trees that renew their splits and find their own step size."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jboost import _checks
+from jboost import _checks, _xla
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
-from jboost._struct import over_rows, select, static
-from jboost._types import Scalar
-from jboost._xla import stored_or_zero
-from jboost.learners import _leaves
-from jboost.learners._adaptive.level import Level
-from jboost.learners._adaptive.rate import Rate
-from jboost.learners._adaptive.renewal import Renewal
-from jboost.learners._adaptive.splits import Splits, Window, with_signs
-from jboost.learners._curvature import Curvature
+from jboost._struct import static
+from jboost._types import ArrayLike, Scalar
+from jboost._vectors import divide
+from jboost.learners import _draws
+from jboost.learners._adaptive import steps
+from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.state import AdaptiveShared, Statistics
+from jboost.learners._adaptive.window import Rows
 from jboost.learners._leaves import Leaves
-from jboost.learners._offsets import flat, to_actions, to_offsets
+from jboost.learners._offsets import flat, half_width, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
-_MAX_AGE = 2.0**15  # rounds, past which renewal slows no further
 _WATCHED = 32  # copies whose last steps set the rate
-_RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
-_DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
-
-
-@stored_as("learners.AdaptiveShared")
-class _Shared(NamedTuple):
-    curvature: Curvature
-    level: Level
-    rate: Rate
-    splits: Splits  # (depth, N), the faster order; small enough for every device to hold whole
-    window: Window
-    last_steps: jax.Array  # (watched copies·leaves, action size)
-    renewal: Renewal
+_IMPORTANCE_ROWS = 512
 
 
 @stored_as("learners.AdaptiveTrees")
@@ -47,20 +32,23 @@ class AdaptiveTrees(StackedLearner):
     1. The gradients of neighbouring copies give the loss's curvature β.
     2. Copy i moves its leaf towards the minimiser of gⁱ·x + (β/2)·‖x − xⁱ⁻¹‖², with a step
        that falls as 1/(the leaf's rows).
-    3. The steps grow if residuals in a leaf agree over time, as they do under drift. The
-       level follows what all contexts share: jumps, trends and correlated residuals.
-    4. In round t about N/(3t) trees get new splits, each the best of some random ones by the
-       gradients on the last rows. A new leaf starts from the old tree's mean output.
+    3. The leaves learn a row from the window again, as far as it is not already accounted for.
+    4. The steps grow if residuals in a leaf agree over time, as they do under drift, and old rows
+       are then left out. The level follows what all contexts share: jumps, trends and correlated
+       residuals. Whatever has not come true so far is shrunk towards the best constant.
+    5. Over each doubling of the stream, a quarter of the trees get new splits, each the best of
+       some random ones by the residuals in the window. Their leaves are fitted to the window.
 
     The state holds N·2^depth·(action size + 1) numbers and the window, however long the stream.
 
     Attributes:
         depth: Splits in a tree. `None` gives 10 for one number, 9 for up to four, and 8 for more.
-        window: How many recent rows choose the splits.
+        window: How many recent rows are kept, to choose splits by and to learn again.
         candidates: How many random splits compete for each level.
         max_step: The largest share of a row's residual that one round may remove.
         prior: An action to use as the level, which is otherwise learnt. A bandit can
             put its lowest cost here, so that untried arms look good.
+        replays: How many old rows are learnt again for each new one. 0 is the fastest.
 
     Example:
         >>> import jax, jboost
@@ -75,16 +63,18 @@ class AdaptiveTrees(StackedLearner):
     """
 
     depth: int | None = static(default=None)
-    window: int = static(default=1024)
+    window: int = static(default=4096)
     candidates: int = static(default=15)
     max_step: Scalar = 1.0
-    prior: Scalar = None
+    prior: ArrayLike = None
+    replays: int = static(default=1)
 
     def __post_init__(self) -> None:
         self._set(
             depth=None if self.depth is None else _checks.integer("depth", self.depth, most=24),
             window=_checks.integer("window", self.window, least=2, most=8191),
             candidates=_checks.integer("candidates", self.candidates, most=30),
+            replays=_checks.integer("replays", self.replays, least=0, most=64),
             max_step=_checks.fraction("max_step", self.max_step),
             prior=None if self.prior is None else _checks.real("prior", self.prior, scalar=False),
         )
@@ -100,102 +90,176 @@ class AdaptiveTrees(StackedLearner):
                 f"prior must be one number or have the set's shape {center.shape}, "
                 f"got {jnp.shape(self.prior)}"
             )
-        size = center.size
-        shared = _Shared(
-            Curvature.empty(),
-            Level.at(center),
-            Rate.empty(),
-            Splits.empty((depth, count)),
-            Window.empty(self.window, context.size, size),
-            jnp.zeros((min(count, _WATCHED) << depth, size)),
-            Renewal.empty(key, context.size),
+        leaves = Leaves.empty(count, depth, center.size)
+        shared = AdaptiveShared(
+            Statistics.empty(center, context.size).packed(),
+            Splits.empty(depth, count),
+            jnp.zeros((self.window, context.size + 3 * center.size)),
+            jnp.zeros((min(count, _WATCHED) << depth, center.size)),
+            _draws.seed_of(key),
         )
-        return Stack(shared, Leaves.empty(count, depth, size))
+        return Stack(shared, leaves)
 
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        shape = mixer.decision_set.center.shape
-        return mixer.decision_set.project(self._level(stack.shared.level).reshape(shape))
+        nothing = jnp.zeros((1, 1, mixer.decision_set.center.size))
+        return to_actions(mixer.decision_set, self._points(stack, nothing, mixer)[0, 0])
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        values = stack.copies.read(_slots(stack, contexts))[0]
-        return to_actions(mixer.decision_set, self._wanted(stack, values, mixer))
+        values = stack.copies.read(stack.shared.splits.slots(flat(contexts)))[0]
+        return to_actions(mixer.decision_set, mixer.gamma * self._points(stack, values, mixer))
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        def learn(stack: Stack, row: tuple[jax.Array, Feedback]) -> tuple[Stack, None]:
-            context, one = jax.tree.map(lambda part: part[None], row)
-            return self._learn(stack, context, one, mixer, stale=True), None
+        shared, leaves = stack
+        before, contexts = shared.statistics, flat(contexts)
+        live, count, factor = feedback.weights > 0, len(contexts), before.rate.factor
+        slots = shared.splits.slots(contexts)
+        values = leaves.read(slots)[0]
 
-        if len(contexts) == 1:
-            return self._learn(stack, contexts, feedback, mixer, stale=False)
-        return jax.lax.scan(learn, stack, (contexts, feedback))[0]
+        # 1. Residuals.
+        outputs = mixer.weighted_sum(values)
+        now, residuals, weights = self._observe(before, outputs, feedback, mixer)
+        last = residuals[:, -1]
+        rows = Rows(contexts, outputs + last, last, weights)
+        weights = now.curvature.weights(feedback)
+
+        # 2. Old rows, as far as they can still be believed.
+        horizon = steps.horizon(before, self.window)
+        window = shared.window(now)
+        ages, replayed = window.pick(self.replays * count, horizon, count)
+        replayed &= live.any()
+        errors = last
+        if self.replays:
+            old = _xla.stored(live.any(), window.read(ages))
+            old_slots = shared.splits.slots(old.contexts)
+            errors = steps.replay_residuals(
+                old, mixer.weighted_sum(leaves.read(old_slots)[0]), factor
+            )
+            old = (
+                old._replace(applied=old.applied + errors),
+                old_slots,
+                jnp.where(replayed, jnp.max(old.weights, axis=1), 0),
+                errors,
+            )
+            rows, slots, weights, errors = jax.tree.map(
+                lambda *parts: jnp.concatenate(parts), (rows, slots, weights, last), old
+            )
+
+        # 3. The leaves step. One that the set has clipped goes on from where it was clipped.
+        sizes, totals, shares = steps.step_sizes(
+            leaves, slots, weights, count, factor, self.max_step, mixer
+        )
+        wanted = mixer.gamma * self._points(stack, values, mixer)
+        clipped = (
+            shares * (to_offsets(mixer.decision_set, feedback.actions) - wanted) * (1 / mixer.gamma)
+        )
+        # Masks over 1 + `replays` blocks of B rows, since a CPU is slow across a concatenation.
+        sizes, errors = (
+            part.reshape(-1, count, *part.shape[1:]) for part in (sizes, errors[:, None])
+        )
+        is_new = (np.arange(len(sizes)) == 0)[:, None, None, None]
+        moves = sizes[0] * residuals
+        leaves = leaves.add(
+            slots, jnp.where(is_new, (moves + clipped)[None], sizes * errors), totals
+        )
+
+        # 4. The rate follows the agreement of the new residuals with their leaves' last steps.
+        watched = min(mixer.num_learners, _WATCHED)
+        slots = slots[:count, -watched:] - (mixer.num_learners - watched << self._depth(mixer))
+        last_steps = _xla.take(shared.last_steps, slots)
+        agreements = jnp.sum(last_steps * last[:, None], axis=(1, 2))
+        rate = now.rate.observe(agreements, live, now.curvature.rows)
+        informed = flat(feedback.gradients[:, -watched:], 2) != 0
+        last_steps = jnp.where(informed, moves[:, -watched:], last_steps)
+        slots = jnp.where(live[:, None], slots, len(shared.last_steps))
+        last_steps = shared.last_steps.at[slots].set(last_steps, mode="drop")
+
+        # 5. Renewal.
+        window = window.write(rows, jnp.concatenate([live, replayed]), ages)
+        renewal, splits, leaves = now.renewal.advance(
+            shared.seed,
+            shared.splits,
+            leaves,
+            window,
+            live,
+            now.curvature.rows,
+            horizon,
+            self.candidates,
+        )
+        numbers = now._replace(rate=rate, ring=window.ring, renewal=renewal).packed()
+        numbers = jnp.where(live.any(), numbers, shared.numbers)
+        return Stack(AdaptiveShared(numbers, splits, window.table, last_steps, shared.seed), leaves)
 
     def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        merits = stack.shared.renewal.merits
-        return merits / jnp.sum(merits)
+        """How much the output on the recent rows changes when a feature comes from other rows."""
+        window, ages = (
+            stack.shared.window(stack.shared.statistics),
+            jnp.arange(_IMPORTANCE_ROWS, dtype=jnp.int32),
+        )
+        rows = window.read(ages * window.filled // _IMPORTANCE_ROWS).contexts
+        others = jnp.roll(rows, _IMPORTANCE_ROWS // 3, axis=0)
+
+        def output(feature: jax.Array) -> jax.Array:
+            mixed = jnp.where((jnp.arange(rows.shape[1]) == feature)[None], others, rows)
+            return mixer.weighted_sum(stack.copies.read(stack.shared.splits.slots(mixed))[0])
+
+        outputs = jax.lax.map(output, jnp.arange(-1, rows.shape[1]))
+        changes = jnp.sum((outputs[1:] - outputs[:1]) ** 2, axis=(1, 2))
+        return divide(changes, jnp.sum(changes))
 
     def _depth(self, mixer: Mixer) -> int:
         size = mixer.decision_set.center.size
         return self.depth or (10 if size == 1 else 9 if size <= 4 else 8)
 
-    def _level(self, level: Level) -> jax.Array:
-        return (level.base if self.prior is None else jnp.ravel(self.prior)) + level.carryover.value
+    def _level(self, statistics: Statistics) -> jax.Array:
+        base = statistics.level.base if self.prior is None else jnp.ravel(self.prior)
+        return base + statistics.level.carryover.value
 
-    def _wanted(self, stack: Stack, values: jax.Array, mixer: Mixer) -> jax.Array:
-        level = self._level(stack.shared.level) - mixer.decision_set.center.ravel()
-        return mixer.gamma * (values + level[None, None])
+    def _points(self, stack: Stack, values: jax.Array, mixer: Mixer) -> jax.Array:
+        """The points (W − μ)/γ that (B, N, action size) leaf values stand for."""
+        level, shrinkage = self._level(stack.shared.statistics), stack.shared.statistics.shrinkage
+        start = level - (1 - shrinkage.share) * (level - shrinkage.mean)
+        return (start - mixer.decision_set.center.ravel())[None, None] + shrinkage.share * values
 
-    def _learn(
-        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer, stale: bool
-    ) -> Stack:
-        """One row. Its feedback is `stale` if rows were learnt after the points were mixed."""
-        shared, leaves = stack
-        count, live, etas = mixer.num_learners, feedback.weights[0] > 0, mixer.etas[:, None]
-        slots = _slots(stack, contexts)
-        values, counts = leaves.read(slots)
-        wanted = self._wanted(stack, values, mixer)
-        actions = to_actions(mixer.decision_set, wanted)
-        clipped = (to_offsets(mixer.decision_set, actions) - wanted)[0] * (1 / mixer.gamma)
-        values, counts, slots = values[0], counts[0], slots[0]
+    def _observe(
+        self, before: Statistics, outputs: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> tuple[Statistics, jax.Array, jax.Array]:
+        """Learns what all contexts share, from rows on which the leaves' mix was `outputs`.
 
-        # 1. Residuals.
-        curvature = shared.curvature.observe(feedback)
-        rounds, weight = jnp.minimum(curvature.rows, _MAX_AGE), curvature.weights(feedback)[0]
-        informed, caution = flat(feedback.gradients[0]) != 0, 2 / jnp.maximum(shared.rate.factor, 1)
-        residuals = curvature.residuals(feedback._replace(actions=actions), mixer, 1.0, caution)[0]
-        if stale:
-            mixes = mixer.mix(self.start(stack, mixer), actions[0])[0]
-            residuals -= informed * (1 - etas) * flat(mixes - feedback.points[0])
-
-        known, fixed = (curvature.secants > 0) | (count == 1), self.prior is not None
-        level, taken = shared.level.observe(residuals[-1], known * weight, rounds, fixed)
-        residuals = stored_or_zero(live, residuals) - informed * taken[None]
-
-        # 2. Together the steps remove less than `max_step` of the residual.
-        counts += weight
-        steps = weight * _RATE * shared.rate.factor / (counts + _PRIOR_ROWS)
-        steps /= 1 + jnp.mean(steps) / self.max_step
-        steps = steps / (1 + _DAMPING * etas * steps) * residuals
-        leaves = leaves.write(slots[None], values + live * clipped + steps, counts)
-
-        # 3. The rate follows the agreement of this residual with the leaves' last steps.
-        watched = min(count, _WATCHED)
-        slots = slots[-watched:] - (count - watched << self._depth(mixer))
-        last_steps, residual = shared.last_steps[slots], residuals[-1]
-        rate = shared.rate.observe(jnp.sum(last_steps * residual[None]), rounds)
-        last_steps = jnp.where(live & informed[-watched:], steps[-watched:], last_steps)
-
-        # 4. Renewal.
-        window = shared.window.add(contexts.ravel(), residual, live)
-        renewal, splits, leaves = shared.renewal.advance(
-            shared.splits, leaves, window, jnp.maximum(rounds, 1), live, self.candidates
+        Returns:
+            The new statistics; the (B, N, action size) residuals that are left for the leaves, as
+            they would be with no shrinkage; and the weights of the last copy's residuals.
+        """
+        curvature, informed = before.curvature.observe(feedback), flat(feedback.gradients, 2) != 0
+        played = curvature.residuals(
+            feedback, mixer, caution=2 / jnp.maximum(before.rate.factor, 1)
         )
-        last_steps = shared.last_steps.at[slots].set(last_steps)
-        level, rate = select(live, (level, rate), (shared.level, shared.rate))
-        return Stack(_Shared(curvature, level, rate, splits, window, last_steps, renewal), leaves)
+        # Until there is a secant, a residual is only a probe.
+        weights = jnp.where(
+            (curvature.secants > 0) | (mixer.num_learners == 1), curvature.weights(feedback), 0
+        )
+        claims = outputs + (self._level(before) - before.shrinkage.mean)[None]
+        claims = jnp.where(informed[:, -1], claims, 0)
+        held_back, total = (1 - before.shrinkage.share) * claims, jnp.sum(weights)
 
+        common = divide(jnp.sum(weights[:, None] * (played[:, -1] - held_back), axis=0), total)
+        rounds, fixed = (
+            jnp.maximum(jnp.ceil(curvature.rows / len(weights)), 1),
+            self.prior is not None,
+        )
+        level, taken = before.level.observe(common, total, len(weights), rounds, fixed)
+        shrinkage = before.shrinkage
+        if not fixed:
+            rescale = divide(before.curvature.usual_weight, curvature.usual_weight)
+            usual_size = before.level.carryover.usual_size * len(weights) ** 0.5
+            shrinkage = shrinkage.observe(
+                claims, played[:, -1], weights, rescale, usual_size, half_width(mixer.decision_set)
+            )
 
-def _slots(stack: Stack, contexts: jax.Array) -> jax.Array:
-    splits = stack.shared.splits
-    return over_rows(lambda row: _leaves.slots(splits.passed(with_signs(row))), flat(contexts))
+        residuals = played - jnp.where(informed, (held_back + taken[None])[:, None], 0)
+        return (
+            before._replace(curvature=curvature, level=level, shrinkage=shrinkage),
+            _xla.stored(jnp.any(feedback.weights > 0), residuals),
+            jnp.where(informed[:, -1], weights[:, None], 0),
+        )

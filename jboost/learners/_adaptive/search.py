@@ -1,0 +1,162 @@
+"""How new splits are chosen from the recent rows."""
+
+import jax
+import jax.numpy as jnp
+
+from jboost import _xla
+from jboost._vectors import divide
+from jboost.learners._adaptive.splits import passed
+
+DRAWS = 7  # random numbers that make one candidate
+_OBLIQUE_SHARE = 0.8  # of the candidates, which mix two features
+_LEAF_PRIOR = 6.0  # rows added to each leaf's count when a split is scored
+_MERIT_FLOOR = 0.15  # so that a feature which was never chosen is still tried
+_MERIT_MEMORY = 1000.0  # splits
+_WILD = 32.0  # times the mean residual, past which rounding would drown the other rows
+_SCORED_LEAVES = 128  # deeper levels are scored within the last 7 splits alone
+_SPREAD_ROWS = 256  # enough to tell the scale of a feature
+
+
+def search(
+    draws: jax.Array,
+    columns: jax.Array,
+    residuals: jax.Array,
+    filled: jax.Array,
+    merits: jax.Array,
+    block: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Grows trees level by level, taking the best of some random splits at each.
+
+    Features are drawn in proportion to their merit, which is how often they were chosen lately.
+
+    Args:
+        draws: Uniform numbers, shape (depth, trees, `DRAWS`·candidates + action size).
+        columns: The rows' features, shape (features, rows), the newest first.
+        residuals: What the splits should explain, shape (rows, action size).
+        filled: How many of the rows are real. Only their blocks cost time.
+        merits: One for each feature.
+        block: The rows in a block, which divides their number.
+
+    Returns:
+        A table of splits, shape (depth, 4, trees), and the new merits.
+    """
+    (depth, trees, _), (rows, size) = draws.shape, residuals.shape
+    present = jnp.arange(rows) < filled
+    spreads, varies = _spreads(columns, filled)
+    odds = jnp.where(varies, merits + _MERIT_FLOOR, 0)
+    drawn = _draw(
+        draws[..., size:].reshape(depth, trees, DRAWS, -1), odds, spreads, columns, filled
+    )
+    residuals = jnp.where(present[:, None], residuals, 0)
+    residuals -= jnp.sum(residuals, axis=0, keepdims=True) / jnp.maximum(filled, 1).astype(float)
+    # Scoring one random direction of the residuals costs the same for any action size.
+    directions = 2 * draws[..., :size] - 1 if size > 1 else jnp.ones((1, 1, 1))
+    tallies = _tallies(jnp.matmul(directions, residuals.T), present)
+
+    def grow(leaves: jax.Array, level: jax.Array) -> tuple[jax.Array, jax.Array]:
+        candidates, counted = drawn[level], tallies[jnp.minimum(level, len(tallies) - 1)]
+
+        def add_block(
+            index: jax.Array, so_far: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
+            features, nodes, amounts = (
+                jax.lax.dynamic_slice_in_dim(whole, index * block, block, axis=1)
+                for whole in (columns, leaves, counted)
+            )
+            outcomes = _xla.pack_by_product(jnp.moveaxis(passed(candidates, features), 1, 0))
+            totals = _add_rows(so_far[0], outcomes, nodes, amounts)
+            return totals, jax.lax.dynamic_update_slice_in_dim(
+                so_far[1], outcomes, index * block, 1
+            )
+
+        totals = jnp.zeros((trees, _SCORED_LEAVES, candidates.shape[2] + 1), jnp.int32)
+        totals, outcomes = jax.lax.fori_loop(0, -(-filled // block), add_block, (totals, leaves))
+        best = jnp.argmax(_gains(totals, rows), axis=1).astype(jnp.int32)
+        chosen = jnp.take_along_axis(
+            candidates, best[None, :, None], axis=2, mode="promise_in_bounds"
+        )[..., 0]
+        return (2 * leaves + (outcomes >> best[:, None] & 1)) % _SCORED_LEAVES, chosen
+
+    table = jax.lax.scan(grow, jnp.zeros((trees, rows), jnp.int32), jnp.arange(depth))[1]
+    return table, _credit(merits, table, jnp.sum(varies, dtype=float))
+
+
+def _spreads(columns: jax.Array, filled: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each feature's typical gap between two rows, and whether it varies or is at times missing.
+
+    The mean is geometric, so one wild cell hardly moves it.
+    """
+    present = (jnp.arange(columns.shape[1]) < filled)[None]
+    differs = (columns != columns[:, :1]) & ~(jnp.isnan(columns) & jnp.isnan(columns[:, :1]))
+    rows = jnp.arange(_SPREAD_ROWS, dtype=jnp.int32) * filled // _SPREAD_ROWS
+    partners = (rows + filled // 3 + 1) % jnp.maximum(filled, 1)
+    gaps = jnp.abs(_xla.take(columns.T, rows) - _xla.take(columns.T, partners))
+    counted = (gaps > 0) & jnp.isfinite(gaps)
+    logs = divide(jnp.sum(jnp.log(jnp.where(counted, gaps, 1)), 0), jnp.sum(counted, 0, float))
+    return jnp.where(counted.any(axis=0), jnp.exp(logs), 0), jnp.any(present & differs, axis=1)
+
+
+def _draw(
+    draws: jax.Array, odds: jax.Array, spreads: jax.Array, columns: jax.Array, filled: jax.Array
+) -> jax.Array:
+    """Random splits that each pass through a row, shape (depth, 4, trees, candidates)."""
+    features, bounds = len(odds), jnp.cumsum(odds)
+    picks = jnp.searchsorted(bounds, draws[:, :, :2] * bounds[-1], "right", method="compare_all")
+    one, other = jnp.moveaxis(jnp.minimum(picks, features - 1), 2, 0)
+    one_sign, other_sign, kind, tilt, row = jnp.moveaxis(draws[:, :, 2:], 2, 0)
+    scale = _xla.take(spreads, one)
+    slope = tilt * divide(scale, _xla.take(spreads, other))
+    oblique = (kind < _OBLIQUE_SHARE) & (one != other) & (slope > 0)
+    sign, second = jnp.where(one_sign < 0.5, -1.0, 1.0), jnp.where(oblique, other, one)
+    slope = jnp.where(oblique, jnp.where(other_sign < 0.5, -slope, slope), 0)
+    row = (row * filled.astype(float)).astype(jnp.int32)
+    cut = sign * _xla.take(columns, (one, row)) + slope * _xla.take(columns, (second, row))
+    # An oblique cut sits just off its row, or rounding would decide the side of all equal rows.
+    cut -= jnp.where(oblique, 1e-3 * scale, 0)
+    # Through a missing value, the split tells missing from present.
+    cut = jnp.where(jnp.isnan(cut), -jnp.inf, cut)
+    return jnp.stack([sign * (one + 1).astype(float), second.astype(float), slope, cut], axis=1)
+
+
+def _tallies(residuals: jax.Array, present: jax.Array) -> jax.Array:
+    """Packs each row's count into the low bits of an integer, and its rounded residual above.
+
+    The histogram is most of the cost of renewal, and this way one does the work of two.
+    """
+    count_bits, present = len(present).bit_length(), present[None, None]
+    sizes = jnp.where(present, jnp.abs(residuals), 0)
+    usual = divide(jnp.sum(sizes, axis=2, keepdims=True), jnp.sum(present, dtype=float))
+    scale = divide(jnp.ones(()), jnp.minimum(jnp.max(sizes, axis=2, keepdims=True), _WILD * usual))
+    rounded = jnp.round(((1 << (31 - 2 * count_bits)) - 1) * jnp.clip(residuals * scale, -1, 1))
+    return jnp.where(present, (rounded.astype(jnp.int32) << count_bits) + 1, 0)
+
+
+def _add_rows(
+    totals: jax.Array, outcomes: jax.Array, leaves: jax.Array, tallies: jax.Array
+) -> jax.Array:
+    """Adds each row's tally to its leaf, under each candidate that it passes and under the last."""
+    trees, _, width = totals.shape
+    bits = outcomes | 1 << (width - 1)
+    rows = (bits[..., None] >> jnp.arange(width, dtype=jnp.int32)[None, None] & 1) * tallies[
+        ..., None
+    ]
+    return totals.at[jnp.arange(trees)[:, None], leaves].add(rows, **_xla.IN_BOUNDS)
+
+
+def _gains(totals: jax.Array, rows: int) -> jax.Array:
+    """Each candidate's sum over the new leaves of (summed residual)²/(rows + prior)."""
+    count_bits = rows.bit_length()
+
+    def gain(tally: jax.Array) -> jax.Array:
+        sums, counts = tally >> count_bits, tally & ((1 << count_bits) - 1)
+        return sums.astype(float) ** 2 / (counts.astype(float) + _LEAF_PRIOR)
+
+    gains = gain(totals) + gain(totals[..., -1:] - totals)
+    return jnp.matmul(jnp.ones(totals.shape[1]), gains)[:, :-1]
+
+
+def _credit(merits: jax.Array, table: jax.Array, in_use: jax.Array) -> jax.Array:
+    """Moves the merits towards the features' shares of the new splits. They average about 1."""
+    used = jnp.stack([jnp.abs(table[:, 0]) - 1, table[:, 1]]).astype(jnp.int32)
+    shares = jnp.zeros_like(merits).at[used].add(1 / used.size, **_xla.IN_BOUNDS)
+    return merits + min(used[0].size / _MERIT_MEMORY, 0.25) * (shares * in_use - merits)

@@ -1,0 +1,59 @@
+"""What `AdaptiveTrees` keeps once for all its copies."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jboost._stored import stored_as
+from jboost.learners._adaptive.level import Level
+from jboost.learners._adaptive.rate import Rate
+from jboost.learners._adaptive.renewal import Renewal
+from jboost.learners._adaptive.shrinkage import Shrinkage
+from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.window import Ring, Window
+from jboost.learners._curvature import Curvature
+
+
+class Statistics(NamedTuple):
+    """The few dozen numbers that change in every round. Their order is part of the file format."""
+
+    curvature: Curvature
+    level: Level
+    rate: Rate
+    shrinkage: Shrinkage
+    ring: Ring
+    renewal: Renewal
+
+    @classmethod
+    def empty(cls, center: jax.Array, features: int) -> Self:
+        level, shrinkage = Level.at(center), Shrinkage.at(center)
+        return cls(
+            Curvature.empty(), level, Rate.empty(), shrinkage, Ring.empty(), Renewal.empty(features)
+        )
+
+    def packed(self) -> jax.Array:
+        """As one vector, since each array of a state costs a kernel in every round."""
+        return ravel_pytree(self)[0]
+
+
+@stored_as("learners.AdaptiveShared")
+class AdaptiveShared(NamedTuple):
+    numbers: jax.Array  # the packed `Statistics`
+    splits: Splits  # small enough for every device to hold whole
+    rows: jax.Array  # the window's table
+    last_steps: jax.Array  # (watched copies·leaves, action size)
+    seed: jax.Array
+
+    @property
+    def statistics(self) -> Statistics:
+        template = Statistics.empty(jnp.zeros(self.last_steps.shape[1]), self._features)
+        return ravel_pytree(template)[1](self.numbers)
+
+    def window(self, statistics: Statistics) -> Window:
+        return Window(self.rows, statistics.ring, statistics.curvature.usual_weight, self._features)
+
+    @property
+    def _features(self) -> int:
+        return self.rows.shape[1] - 3 * self.last_steps.shape[1]

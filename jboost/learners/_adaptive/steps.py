@@ -1,0 +1,66 @@
+"""How far the leaves step on the new rows of a round, and on the old ones that it replays."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost import _xla
+from jboost._mixing import Mixer
+from jboost._types import Scalar
+from jboost._vectors import divide
+from jboost.learners._adaptive.state import Statistics
+from jboost.learners._adaptive.window import Rows
+from jboost.learners._leaves import Leaves
+
+_RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
+_DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
+_RIDGE = 0.2  # λ when the rate's factor is 1; on a noisy stream the factor falls and λ rises
+_STILL = 3.0  # the rate's factor rises past this only under drift
+
+
+def horizon(statistics: Statistics, window: int) -> jax.Array:
+    """The age up to which a row's aim is believed.
+
+    An aim is a Newton step from the action that was played, so it stays right as the model changes
+    only if the loss is about quadratic and the stream is still.
+    """
+    drift = jnp.maximum(statistics.rate.factor / _STILL, 1)
+    return jax.lax.stop_gradient(window * statistics.curvature.steadiness**4 / drift**2)
+
+
+def replay_residuals(old: Rows, outputs: jax.Array, factor: jax.Array) -> jax.Array:
+    """The residuals of a step of ridge regression in its dual form.
+
+    A row is fitted once its error is λ times all that it has taught, so repeats do not overfit.
+    """
+    ridge = _RIDGE / factor
+    errors = (old.aims - outputs - ridge * old.applied) / jnp.maximum(0.5 + ridge, 1)
+    return jnp.where(old.weights > 0, errors, 0)
+
+
+def step_sizes(
+    leaves: Leaves,
+    slots: jax.Array,
+    weights: jax.Array,
+    num_new: int,
+    factor: jax.Array,
+    max_step: Scalar,
+    mixer: Mixer,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each row's step in each tree, shape (rows, N, 1), the new rows first.
+
+    No row sees another's step, so each allows for all the weight that meets in its leaves.
+    Together they then remove less than `max_step` of its residual.
+
+    Returns:
+        The steps; and for the new rows, their leaves' new totals and their share of the increase.
+    """
+    counts = leaves.read(slots)[1]
+    weights = jnp.broadcast_to(weights[:, None, None], counts.shape)
+    is_new = (np.arange(len(weights)) < num_new)[:, None, None]
+    met, new = leaves.pooled(slots, weights), leaves.pooled(slots, jnp.where(is_new, weights, 0))
+    counts, met = _xla.stored(factor > 0, (counts + new, met))
+    steps = _RATE * factor / (counts + _PRIOR_ROWS)
+    steps /= 1 + jnp.mean(steps * met, axis=1, keepdims=True) / max_step
+    steps /= 1 + _DAMPING * mixer.etas[None, :, None] * steps * met
+    return weights * steps, counts[:num_new], divide(weights, new)[:num_new]
