@@ -1,6 +1,7 @@
 """Decisions under linear costs: `Linear()` beside regressing the costs and then minimising."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -102,8 +103,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="draws the polynomial costs")
     options = parser.parse_args()
     rows, ratios = [], []
-    for problem in problems(options.data, options.rows, options.seed):
-        ours, *rivals = (regret(problem, m) for m in (linear, own_regression, lightgbm_refitted))
+    chosen = list(problems(options.data, options.rows, options.seed))
+    with ThreadPoolExecutor(1) as pool:  # LightGBM takes about as long as the rest
+        peers = pool.map(lambda problem: regret(problem, lightgbm_refitted), chosen)
+        own = [(regret(problem, linear), regret(problem, own_regression)) for problem in chosen]
+    for problem, (ours, regressed), peer in zip(chosen, own, peers, strict=True):
+        rivals = regressed, peer
         ratios.append([ours / rival for rival in rivals])
         cells = [f"{value:.4f}" for value in (ours, *rivals)]
         rows.append([problem.name, *cells, *(f"{ratio:.2f}" for ratio in ratios[-1])])

@@ -1,4 +1,4 @@
-"""Online portfolios with past returns as contexts. Trading costs are left out."""
+"""Online portfolios with past returns as contexts, before and after a trading cost."""
 
 import cvxpy as cp
 import jax
@@ -10,7 +10,8 @@ from benchmarks import _data, _report
 from jboost import learners, losses, sets
 
 MARKETS = ("nyse_o", "djia")
-NUM_LEARNERS = 20
+NUM_LEARNERS = 200
+TRADING_COSTS = 0.001, 0.005  # of each amount bought, and of each amount sold
 EXPONENTIATED_STEP = 0.05  # the usual choice for this method
 
 
@@ -56,17 +57,18 @@ STRATEGIES = {
 }
 
 
-def log_wealth(portfolios: np.ndarray, relatives: np.ndarray) -> np.ndarray:
-    """After each day, from a wealth of 1."""
+def log_wealth(portfolios: np.ndarray, relatives: np.ndarray, cost: float = 0.0) -> np.ndarray:
+    """After each day, from a wealth of 1. Buying and selling each lose the share `cost`."""
     portfolios = portfolios / portfolios.sum(axis=1, keepdims=True, dtype=float)
-    return np.cumsum(np.log(np.sum(portfolios * relatives, axis=1)))
+    kept = 1 - 2 * cost * np.append(0, moved(portfolios, relatives))
+    return np.cumsum(np.log(kept * np.sum(portfolios * relatives, axis=1)))
 
 
-def turnover(portfolios: np.ndarray, relatives: np.ndarray) -> float:
-    """The mean share of the wealth that is moved each day."""
+def moved(portfolios: np.ndarray, relatives: np.ndarray) -> np.ndarray:
+    """The share of the wealth that is moved each morning but the first."""
     drifted = (portfolios * relatives)[:-1]
     drifted /= drifted.sum(axis=1, keepdims=True)
-    return float(np.abs(portfolios[1:] - drifted).sum(axis=1).mean() / 2)
+    return np.abs(portfolios[1:] - drifted).sum(axis=1) / 2
 
 
 def main() -> None:
@@ -77,18 +79,19 @@ def main() -> None:
         relatives = _data.read(options.data, market)[1]
         for name, strategy in STRATEGIES.items():
             portfolios = strategy(relatives)
-            path, moved = log_wealth(portfolios, relatives), turnover(portfolios, relatives)
-            rows.append(
-                (market, name, f"{path[-1]:.2f}", f"{np.exp(path[-1]):.4g}", f"{moved:.1%}")
-            )
+            path, *net = (log_wealth(portfolios, relatives, cost) for cost in (0, *TRADING_COSTS))
+            wealths = (f"{np.exp(each[-1]):.4g}" for each in (path, *net))
+            rows.append((market, name, *wealths, f"{moved(portfolios, relatives).mean():.1%}"))
             axes.plot(path, "--" if strategy is exponentiated_gradient else "-", lw=1, label=name)
         axes.set(title=market, xlabel="trading day", ylabel="log wealth")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    after = (f"After a cost of {cost:.1%}" for cost in TRADING_COSTS)
     _report.publish(
         options.out,
         "portfolios",
-        _report.table(("Market", "Strategy", "Log wealth", "Wealth", "Daily turnover"), rows),
-        "Trading costs are left out.",
+        _report.table(("Market", "Strategy", "Wealth", *after, "Daily turnover"), rows),
+        f"Wealth starts at 1, and N = {NUM_LEARNERS}. The cost is charged on every amount bought "
+        "and on every amount sold. No strategy is told of it.",
     )
     _report.publish_figure(options.out, "portfolios", figure)
 

@@ -318,3 +318,35 @@ def test_fields_with_everyday_names_tell_the_solver_nothing():
 
     f_hat = extend_for_round(Fined(3.0, 0, 1, 1, 1), 1.0, Mixer(SETS["interval"]), 0.1, None)
     assert f_hat.gradient(1.1, 1.0) == pytest.approx(1.0, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("set_name", "loss_name"),
+    [("simplex", "wealth"), ("box", "pinball"), ("l2", "poisson"), ("capped", "logistic")],
+)
+def test_an_accelerator_gets_the_same_gradients_with_no_loop_or_branch(
+    set_name, loss_name, monkeypatch
+):
+    loss, decision_set, rng = LOSSES[loss_name], SETS[set_name], np.random.default_rng(0)
+    points = np.stack([draw_point(set_name, 10 ** rng.uniform(-2, 0), rng) for _ in range(200)])
+    targets = np.stack([draw_target(loss_name, decision_set, rng) for _ in points])
+
+    def gradient(x, target):
+        f_hat = extend_for_round(loss, target, Mixer(decision_set), None, None)
+        # The plain class runs its solver to the tolerance.
+        exact = Extension(f_hat.loss, decision_set, f_hat.delta, f_hat.kappa)
+        return f_hat._solve(x, target).gradient, exact.gradient(x, target)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    found, exact = quick_jit(jax.vmap(gradient))(points, targets)
+    np.testing.assert_allclose(found, exact, atol=2e-3 * np.abs(exact).max())
+    program = quick_jit(lambda *args: gradient(*args)[0]).lower(points[0], targets[0]).as_text()
+    assert "stablehlo.while" not in program and "stablehlo.case" not in program
+
+
+@pytest.mark.parametrize(("set_name", "loss_name"), [*SAMPLE, ("interval", "logistic")])
+def test_no_implicit_promotion_of_types(set_name, loss_name):
+    f_hat = jboost.extend(LOSSES[loss_name], SETS[set_name], 1.0, 1.0)
+    x = np.asarray(SETS[set_name].center)
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(lambda f_hat: f_hat.gradient(x, x), f_hat).shape == x.shape

@@ -108,3 +108,8 @@ def test_a_new_formula_does_not_inherit_its_parents_closed_form():
 def test_bad_settings(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize("loss", [losses.Absolute(), losses.Custom(lambda x, y: jnp.abs(x - y))])
+def test_an_integer_target_beyond_int32_does_not_wrap(loss):
+    assert loss(0.0, np.int64(3_500_000_000)) == pytest.approx(3.5e9)

@@ -20,3 +20,9 @@ def test_a_strategy_sees_earlier_days_only():
     for function in (portfolios.past_returns, portfolios.exponentiated_gradient):
         np.testing.assert_array_equal(function(changed)[:6], function(MARKET)[:6])
         assert np.all(function(changed)[6] != function(MARKET)[6])
+
+
+def test_a_trading_cost_is_charged_on_what_is_sold_and_on_what_is_bought():
+    # Each day the halves drift to thirds, so a sixth of the wealth is moved back.
+    gross, net = (portfolios.log_wealth(portfolios.uniform(MARKET), MARKET, c) for c in (0, 0.03))
+    assert net[-1] - gross[-1] == pytest.approx(19 * np.log(1 - 0.01))

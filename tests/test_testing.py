@@ -59,6 +59,9 @@ class Disc(sets.ConvexSet):
         }
         return faults.get(self.fault, lambda: x / length)()
 
+    def parallel_part(self, vector):
+        return vector - jnp.mean(vector) if self.fault == "plane" else vector
+
     def minimize_linear(self, gradient):
         return super().minimize_linear(-gradient if self.fault == "maximises" else gradient)
 
@@ -73,12 +76,26 @@ class Disc(sets.ConvexSet):
         ("derivative", "derivative of project is not finite"),
         ("branches", "project fails under jit and vmap: TracerBoolConversionError"),
         ("shape", r"must return center's shape \(2,\)"),
+        ("plane", "parallel_part drops a direction"),
         ("maximises", "minimize_linear does not minimise"),
     ],
 )
 def test_a_broken_set_fails(fault, message):
     with pytest.raises(testing.CheckError, match=f"Disc: .*{message}"):
         testing.check_set(Disc(fault))
+
+
+class TooFlat(losses.Squared):
+    hessian_bound = 1.0
+
+
+class NotQuadratic(losses.Logistic):
+    is_quadratic = True
+
+
+class WrongProx(losses.Absolute):
+    def envelope_gradient(self, x, target, delta):
+        return jnp.sign(x - target)
 
 
 class Understated(losses.Squared):
@@ -94,6 +111,9 @@ class Understated(losses.Squared):
         (losses.Custom(lambda x, y: x * jax.lax.stop_gradient(x)), "its gradient is wrong"),
         (losses.Custom(lambda x, y: jnp.sqrt((x - 0.5) ** 2)), "gradient is not finite"),
         (losses.Custom(lambda x, y: jnp.stack([x, y])), "must return one number"),
+        (TooFlat(), "hessian_bound is 1, but"),
+        (NotQuadratic(), "is_quadratic is set"),
+        (WrongProx(), "does not give the prox"),
         (Understated(), "gradient_bound gives 0.1"),
         (lambda x, y: x, "must be an instance of a jboost.losses.Loss"),
     ],

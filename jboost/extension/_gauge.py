@@ -21,7 +21,7 @@ _OUTLIER = 30.0  # times the usual size, beyond which a row does not move the me
 _HEADROOM = 2.0  # times the steepest gradient that a constant action has met
 
 
-class Reading(NamedTuple):
+class LossReading(NamedTuple):
     """What one row shows. Gradients are taken within the set's plane."""
 
     size: jax.Array  # the length of the gradient at the action
@@ -63,7 +63,7 @@ def read(
     action: jax.Array,
     center: jax.Array,
     diameter: Scalar,
-) -> Reading:
+) -> LossReading:
     """Reads one row from its gradients alone, since the set may be costly to call."""
     played, central = slope(action), slope(center)
     reach = _PROBE * diameter * polar(central)[1]
@@ -74,10 +74,10 @@ def read(
     travel = jnp.maximum(norm(action - center) / diameter, 0.1)
     bend = jnp.maximum(jnp.where(is_sound, change, 0), norm(played - central) / travel)
     turn = jnp.where(is_sound, divide(change, total), 1)
-    return Reading(norm(played), bend, turn, norm(slope(center + gauge.mean_offset)))
+    return LossReading(norm(played), bend, turn, norm(slope(center + gauge.mean_offset)))
 
 
-def observe(gauge: Gauge, readings: Reading, offsets: jax.Array, live: jax.Array) -> Gauge:
+def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.Array) -> Gauge:
     """Takes in those of B rows that are `live`. `offsets` are their actions less the centre."""
     live &= (readings.size + readings.bend > 0) & jnp.isfinite(readings.size)
     count = jnp.sum(live, dtype=float)

@@ -148,10 +148,10 @@ class CostRegression(Struct):
         is_cheap = has_closed_form and not self.decision_set.projection_is_costly
         return (branch_on_cpu if is_cheap else jax.lax.cond)(self.applies, by(regress), by(extend))
 
-    def _read(self, action: jax.Array, target: Target) -> _gauge.Reading:
+    def _read(self, action: jax.Array, target: Target) -> _gauge.LossReading:
         if self._is_linear:
             size, zero = norm(self._slope(action, target)), jnp.zeros(())
-            return _gauge.Reading(size, zero, zero, size)
+            return _gauge.LossReading(size, zero, zero, size)
         slope = functools.partial(self._slope, target=target)
         return _gauge.read(self._measured, slope, action, self._center, self._diameter)
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from jboost._struct import select
 from jboost._vectors import norm
-from jboost._xla import inverse
-from jboost.sets._iterative import matmul, split_by_span
+from jboost.sets._iterative import inverse_gram, matmul, split_by_span
 
 # Rows have length 1. One that is within eps to this power of the others' span depends on them.
 _DEPENDENT = 0.7
@@ -45,9 +44,11 @@ def solve(
     held = jnp.arange(start.size) < walk.held
     rows = jnp.where(held[:, None], constraints.rows[walk.active], 0)
     origin = walk.point if linear else aim
-    excess = jnp.where(held, matmul(rows, origin) - constraints.bounds[walk.active], 0)
-    gram = matmul(rows, rows.T) + jnp.diag((~held).astype(rows.dtype))
-    onto_plane = origin - matmul(matmul(inverse(gram), excess), rows)
+    bounds, solver = jnp.where(held, constraints.bounds[walk.active], 0), inverse_gram(rows)
+    # A Newton step from the right multipliers changes nothing, but has their derivative.
+    multipliers = jax.lax.stop_gradient(matmul(solver, matmul(rows, origin) - bounds))
+    nearest = origin - matmul(multipliers, rows)
+    onto_plane = nearest - matmul(matmul(solver, matmul(rows, nearest) - bounds), rows)
     return walk._replace(point=_with_derivative_of(walk.point, onto_plane))
 
 

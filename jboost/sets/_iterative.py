@@ -55,6 +55,15 @@ def within_reach(x: jax.Array, center: jax.Array, diameter: Scalar) -> jax.Array
     return jnp.where(length > limit, center + limit * direction, x)
 
 
+def inverse_gram(rows: jax.Array) -> jax.Array:
+    """The pseudo-inverse of rows·rowsᵀ, held constant. It is finite even for dependent rows."""
+    cut = float(jnp.finfo(rows.dtype).eps) ** 0.5
+    half = one_at_a_time(lambda matrix: jnp.linalg.pinv(matrix, rtol=cut))(
+        jax.lax.stop_gradient(rows)
+    )
+    return matmul(half.T, half)
+
+
 def probe_plane(
     extreme: Callable[[jax.Array], jax.Array], size: int, flatness: Scalar
 ) -> tuple[jax.Array, jax.Array]:

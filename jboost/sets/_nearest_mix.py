@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jboost._struct import select
 from jboost._types import ArrayLike, PyTree, Scalar
 from jboost._vectors import dot, norm
-from jboost._xla import inverse
-from jboost.sets._iterative import matmul, split_by_span, within_reach
+from jboost.sets._iterative import inverse_gram, matmul, split_by_span, within_reach
 
 _STEPS_PER_ATOM = 200
 _CURVED_ERROR = 1e-7  # in diameters; on a curved set the method never ends exactly
@@ -81,7 +80,7 @@ def nearest_mix(decision_set: _Oracle, x: jax.Array) -> tuple[jax.Array, jax.Arr
 def _nearest_mix_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """Nearby, the projection is that onto the plane of the same atoms."""
     fixed_set, fixed_x = jax.lax.stop_gradient(primals)
-    _, directions, _, count = _search(fixed_set, fixed_x).best
+    _, directions, weights, count = _search(fixed_set, fixed_x).best
     in_use, plane = jnp.arange(len(directions)) < count, fixed_set.find_plane()
     # A mix that holds the centre is on no face, so it is free to move in the set's whole plane.
     is_inside = jnp.any(in_use & ~directions.any(axis=1))
@@ -90,8 +89,9 @@ def _nearest_mix_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         atoms = jax.lax.map(decision_set.minimize_linear, directions.reshape(-1, *x.shape))
         atoms = atoms.reshape(directions.shape)
         edges = jnp.where(in_use[1:, None], atoms[1:] - atoms[:1], 0)
-        gram = matmul(edges, edges.T) + jnp.diag((~in_use[1:]).astype(x.dtype))
-        shares = matmul(inverse(gram), matmul(edges, x.ravel() - atoms[0]))
+        # A Newton step from the right weights changes nothing, but has their derivative.
+        miss = x.ravel() - atoms[0] - matmul(weights[1:], edges)
+        shares = weights[1:] + matmul(inverse_gram(edges), matmul(edges, miss))
         offset = x - decision_set.center
         along = decision_set.parallel_part(offset).ravel()
         inside = jnp.ravel(decision_set.center) + (along if plane is None else matmul(plane, along))

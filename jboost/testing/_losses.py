@@ -17,7 +17,8 @@ def check_loss(
     """Checks a loss for one target, on the set and as far outside it as a booster's mixes go.
 
     It must give one finite number and a finite gradient, be convex, and have the gradient that
-    its values imply. A `gradient_bound` of its own must be a bound.
+    its values imply. A `gradient_bound` or `hessian_bound` of its own must be a bound, and an
+    `envelope_gradient` must give the prox.
 
     Args:
         loss: The loss.
@@ -54,6 +55,45 @@ def check_loss(
             action=actions,
             gradient=slopes,
         )
+    if loss.hessian_bound is not None:
+        _check_curvature(report, loss, outside[0], outside[2])
+    if loss.envelope_gradient is not None:
+        _check_prox(report, loss, decision_set, target, inside[0], float(bound))
+
+
+def _check_curvature(report: Report, loss: Loss, x: np.ndarray, slopes: np.ndarray) -> None:
+    moves, changes = (part - np.roll(part, 1, axis=0) for part in (x, slopes))
+    bound = float(loss.hessian_bound or 0)
+    slack = 1e-4 * (lengths(slopes).max() + bound * lengths(x).max())
+    report.require(
+        lengths(changes) <= bound * lengths(moves) + slack,
+        f"hessian_bound is {bound:.5g}, but the gradient changes faster",
+        action=x,
+    )
+    report.require(
+        (lengths(changes - bound * moves) <= slack) | (not loss.is_quadratic),
+        "is_quadratic is set, but the Hessian is not hessian_bound times the identity",
+        action=x,
+    )
+
+
+def _check_prox(
+    report: Report, loss: Loss, decision_set: ConvexSet, target: Target, x: np.ndarray, bound: float
+) -> None:
+    """p is the prox at x exactly when (x − p)/δ is a subgradient at p."""
+    delta = 0.1 * (float(decision_set.diameter) or 1) / (bound or 1)
+
+    def heights(loss: Loss, x: jax.Array) -> PyTree:
+        screened = loss.screen_target(target, x.shape)[0]
+        slope = loss.envelope_gradient(x, screened, jnp.asarray(delta, float))
+        prox = x - delta * slope
+        steps = jnp.stack([x - prox, prox - x, decision_set.center - prox])
+        rises = jax.vmap(lambda step: loss.value_at(prox + step, screened) - jnp.vdot(slope, step))
+        return loss.value_at(prox, screened), jnp.min(rises(steps))
+
+    at_prox, nearby = report.run("envelope_gradient", jax.vmap(heights, (None, 0)), loss, x)
+    slack = 100 * np.finfo(x.dtype).eps * (np.abs(at_prox) + bound * (lengths(x) + delta * bound))
+    report.require(at_prox <= nearby + slack, "envelope_gradient does not give the prox", x=x)
 
 
 def _evaluate(

@@ -52,6 +52,9 @@ def check_set(decision_set: ConvexSet, *, seed: int = 0) -> None:
     )
     report.require(all_finite(derivative), "the derivative of project is not finite", x=x)
     _check_minimiser(report, decision_set, x - center, p)
+    along = report.run("parallel_part", jax.vmap(decision_set.parallel_part), p - center[None])
+    is_kept = lengths(along - (p - center[None])) <= slack
+    report.require(is_kept, "parallel_part drops a direction that lies within the set", point=p)
 
 
 def _check_measures(report: Report, decision_set: ConvexSet) -> tuple[np.ndarray, float]:
