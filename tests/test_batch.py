@@ -186,3 +186,30 @@ def test_a_state_too_large_for_memory_is_refused():
     batch = booster(num_stages=10**6).replace(optimizer=optimizers.Trees(depth=20))
     with pytest.raises(MemoryError, match="GiB"):
         batch.fit(KEY, X, Y)
+
+
+def test_large_integer_targets_are_read_as_floats():
+    counts, batch = (3.5e9 + 1e8 * Y).astype(np.int64), booster(decision_set=sets.Box(3e9, 4e9))
+    assert_same(fit(batch, X, counts), fit(batch, X, counts.astype(float)))
+    assert error(batch.predict(fit(batch, X, counts), X), counts) < 0.04
+
+
+def test_masked_targets_are_refused():
+    with pytest.raises(ValueError, match="row 5"):
+        fit(booster(), X, np.ma.masked_array(Y, np.arange(ROWS) == 5))
+
+
+def test_works_under_the_strictest_flags():
+    batch = booster(num_stages=3)
+    key, contexts, targets = jax.device_put((jax.random.key(0), X, Y))
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+        jax.debug_key_reuse(True),
+        jax.transfer_guard("disallow"),
+    ):
+        state = batch.fit(key, contexts, targets, validation=(contexts, targets))
+        predictions = batch.predict(state, contexts, num_stages=3)
+        shares = batch.feature_importances(state)
+    assert error(predictions, Y) < 0.6
+    assert np.argmax(shares) == 1

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jboost import learners, optimizers, sets
-from jboost.optimizers._growth import Grower, Level
+from jboost.optimizers._growth import Grower, LevelDraw
 from tests.batch_data import KEY, quick_compilation  # noqa: F401
 
 ROWS, SIMPLEX = 120, sets.Simplex(3)
@@ -161,7 +161,7 @@ def test_the_searches_for_a_cpu_and_an_accelerator_agree(num_nodes, num_features
     terms = np.column_stack([rng.integers(-9, 9, (400, 3)), np.ones(400)])
     nodes = rng.integers(0, num_nodes, 400, np.int32)
     drawn = (num_nodes, num_features, rng.permutation(5), rng.integers(0, 4, 5))
-    in_turn, at_once = both_searches(bins, terms, nodes, Level(*map(np.int32, drawn)))
+    in_turn, at_once = both_searches(bins, terms, nodes, LevelDraw(*map(np.int32, drawn)))
     assert np.count_nonzero(in_turn.gain) >= min(num_nodes / 2, num_features)
     np.testing.assert_allclose(at_once.gain, in_turn.gain, rtol=1e-5)
     np.testing.assert_array_equal(at_once[1:], in_turn[1:])

@@ -17,13 +17,15 @@ from jboost._vectors import divide
 from jboost.batch import _rows
 from jboost.batch._stages import StageLoop
 from jboost.batch._state import BatchState
-from jboost.extension import check_delta, check_kappa
+from jboost.extension import CostRegression, check_delta, check_kappa
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
-from jboost.sets import ConvexSet
+from jboost.sets import ConvergenceError, ConvexSet
 
 _SEARCH = "line_search"
 _MOST = 2**31 - 1
+# Settings live on the host and checks read flags back, even when all the data is on the device.
+_moves_settings = jax.transfer_guard("allow")
 
 
 @stored_as("batch.BatchBooster")
@@ -37,6 +39,9 @@ class BatchBooster(Struct):
             Wⁱ = the optimiser's hypothesis for the linear losses x ↦ ∇f̂(hⁱ⁻¹(c))·x
             hⁱ = (1 − ηᵢ)·hⁱ⁻¹ + ηᵢ·(μ + (Wⁱ − μ)/γ)
         predict the projection of h^N(c) onto K
+
+    Under a linear or nearly linear loss, unless `step_sizes`, `delta` or `kappa` is set, the stages
+    regress the costs instead: see `jboost.extension.CostRegression`.
 
     Attributes:
         decision_set: The set K. Its centre has the shape of an action.
@@ -94,6 +99,7 @@ class BatchBooster(Struct):
         else:
             self._set(step_sizes=check_step_sizes(self.step_sizes, self.num_stages))
 
+    @_moves_settings
     def fit(
         self,
         key: jax.Array,
@@ -125,6 +131,7 @@ class BatchBooster(Struct):
         rows = self._read((contexts, targets, weights), "", self._resumed_shape(resume))
         return self._fit(key, rows, rows, validation, patience, resume, last_stage)
 
+    @_moves_settings
     def fit_sampler(
         self,
         key: jax.Array,
@@ -153,6 +160,7 @@ class BatchBooster(Struct):
             )
         return state
 
+    @_moves_settings
     def predict(
         self, state: BatchState, context: ArrayLike, *, num_stages: Scalar = None
     ) -> jax.Array:
@@ -162,12 +170,15 @@ class BatchBooster(Struct):
         """
         context = _read_context(state, context)
         num_stages = _count("num_stages", num_stages, state.num_stages, most=len(state.step_sizes))
-        return self._predict(state, context, num_stages, staged=False)
+        return self._converged(self._predict(state, context, num_stages, staged=False))
 
+    @_moves_settings
     def staged_predict(self, state: BatchState, context: ArrayLike) -> jax.Array:
         """Returns `predict` after each stage, along a new first axis of length N, in one pass."""
-        return self._predict(state, _read_context(state, context), state.stages_run, staged=True)
+        context = _read_context(state, context)
+        return self._converged(self._predict(state, context, state.stages_run, staged=True))
 
+    @_moves_settings
     @jax.jit
     def feature_importances(self, state: BatchState) -> jax.Array:
         """Returns each feature's share of the fall in the loss, with the shape of a context.
@@ -181,14 +192,26 @@ class BatchBooster(Struct):
         summed = jnp.sum(gains[:, None] * divide(by_stage, by_stage.sum(1, keepdims=True)), axis=0)
         return divide(summed, summed.sum()).reshape(state.context_shape)
 
-    @property
-    def _loop(self) -> StageLoop:
+    def _loop(self, state: BatchState | None) -> StageLoop:
         searches = isinstance(self.step_sizes, str) and self.step_sizes == _SEARCH
         schedule, rate = (0.0, self.learning_rate) if searches else (self.step_sizes, None)
         mixer = Mixer(self.decision_set, self.gamma, schedule, self.num_stages)
+        is_default = searches and self.delta is None and self.kappa is None
+        gauge, allowed = None, is_default and self.optimizer.plays_in_any_set
+        if state is not None:
+            gauge, allowed = state.gauge, state.may_regress
+        regression = CostRegression(self.loss, self.decision_set, gauge, allowed)
         return StageLoop(
-            self.loss, self.optimizer, mixer, rate, self.delta, self.kappa, self.subsample
+            regression, self.optimizer, mixer, rate, self.delta, self.kappa, self.subsample
         )
+
+    def _converged(self, actions: jax.Array) -> jax.Array:
+        """A set's iterative solver gives NaN where it cannot raise."""
+        is_checked = self.decision_set.projection_is_costly and not _checks.is_traced(actions)
+        if is_checked and np.isnan(jax.device_get(actions)).any():
+            name = type(self.decision_set).__name__
+            raise ConvergenceError(f"the solver of {name} did not converge on some action")
+        return actions
 
     def _read(self, data: PyTree, source: str, shape: tuple[int, ...] | None) -> _rows.Rows:
         return _rows.read(self.loss, self.decision_set, data, source, shape)
@@ -219,7 +242,8 @@ class BatchBooster(Struct):
         last_stage = _count("last_stage", last_stage, self.num_stages)
         if validation is not None:
             validation = self._read(validation, "validation ", example.contexts.shape[1:])
-        run = functools.partial(self._loop.fit, key, data, validation, resume, patience, last_stage)
+        loop = self._loop(resume)
+        run = functools.partial(loop.fit, key, data, validation, resume, patience, last_stage)
         _memory.check_fits(run, "lower num_stages or choose a smaller optimizer")
         return run()
 
@@ -227,12 +251,14 @@ class BatchBooster(Struct):
     def _predict(
         self, state: BatchState, context: jax.Array, count: Scalar, staged: bool
     ) -> PyTree:
-        one, project = context.shape == state.context_shape, jax.vmap(self.decision_set.project)
+        one, loop = context.shape == state.context_shape, self._loop(state)
 
         def act(mixes: jax.Array) -> jax.Array:
-            return project(mixes)[0] if one else project(mixes)
+            actions = jax.vmap(loop.regression.action)(mixes)
+            return actions[0] if one else actions
 
-        last, by_stage = self._loop.replay(state, context[None] if one else context, count, act)
+        contexts = context[None] if one else context
+        last, by_stage = loop.replay(state, contexts, count, act if staged else lambda _: None)
         return by_stage if staged else act(last)
 
 

@@ -9,15 +9,64 @@ import numpy as np
 from jboost._types import PyTree
 from jboost._vectors import divide, dot, norm, polar
 from jboost.batch._rows import Rows
-from jboost.losses import Linear, Logistic, Loss, NegativeLogWealth, SoftmaxCrossEntropy, Squared
+from jboost.extension import CostRegression, Gauge
+from jboost.losses import (
+    Linear,
+    Logistic,
+    Loss,
+    NegativeLogWealth,
+    Poisson,
+    SoftmaxCrossEntropy,
+    Squared,
+)
 from jboost.sets import ConvexSet
 
 _CONSTANT_STEPS = 80
 # Lengths are searched on the grid 4⁰, 4⁻¹ … 4⁻²⁴.
 _GRID = 0.25 ** np.arange(25.0)
+# The diagonals of the Hessians that are known. The exponent is capped so that a mean stays finite.
+_DIAGONALS: dict[type, Callable[[jax.Array], jax.Array]] = {
+    Logistic: lambda mixes: jax.nn.sigmoid(mixes) * jax.nn.sigmoid(-mixes),
+    SoftmaxCrossEntropy: lambda mixes: jax.nn.softmax(mixes) * (1 - jax.nn.softmax(mixes)),
+    Poisson: lambda mixes: jnp.exp(jnp.minimum(mixes, 60)),
+}
 
 
-def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
+def measured(regression: CostRegression, rows: Rows) -> CostRegression:
+    """Reads how nearly linear and how steep the loss is, at the centre of the set."""
+    loss, decision_set = regression.loss, regression.decision_set
+    if (gauge := Gauge.empty(loss, decision_set)) is None:
+        # The loss has nothing to show, but a gauge also holds the plane that the set lies in.
+        return regression.replace(gauge=Gauge.empty(Linear(), decision_set))
+    center = jnp.asarray(decision_set.center, float)
+    centers = jnp.broadcast_to(center, (len(rows.weights), *center.shape))
+    return regression.replace(gauge=gauge).observe(centers, rows.targets, rows.weights)
+
+
+def start_and_step(regression: CostRegression, rows: Rows) -> tuple[jax.Array, jax.Array]:
+    """h⁰, which stands for the best constant action, and the typical step from it."""
+
+    def in_the_set() -> tuple[jax.Array, jax.Array]:
+        start = _best_constant(regression.loss, regression.decision_set, rows)
+        return start, _typical_step(regression.loss, regression.flat_set, rows, start)
+
+    def mean_aim(action: jax.Array) -> jax.Array:
+        return rows.mean(jax.vmap(regression.aim, (None, 0))(action, rows.targets))
+
+    def regressed() -> tuple[jax.Array, jax.Array]:
+        start = mean_aim(jnp.asarray(regression.decision_set.center, float))
+        if regression.applies is not True:  # the aim then moves with the action
+            start = jax.lax.fori_loop(
+                0, _CONSTANT_STEPS, lambda _, mix: mean_aim(regression.action(mix)), start
+            )
+        return start, jnp.ones(())
+
+    if isinstance(regression.applies, bool):
+        return regressed() if regression.applies else in_the_set()
+    return jax.lax.cond(regression.applies, regressed, in_the_set)
+
+
+def _best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
     """The action with the least mean loss, by projected gradient steps that never overshoot."""
 
     def slope(action: jax.Array) -> jax.Array:
@@ -39,7 +88,7 @@ def best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
     return jax.lax.scan(descend, first, length=_CONSTANT_STEPS)[0][0]
 
 
-def typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
+def _typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
     """The t for which x − t·g takes a typical row from the start to its own best action.
 
     A row whose loss could fall by e along a gradient g is about e/‖g‖ from there. A capped
@@ -101,8 +150,7 @@ def line_search(
 
 
 def curvatures(
-    loss: Loss,
-    decision_set: ConvexSet,
+    regression: CostRegression,
     rows: Rows,
     mixes: jax.Array,
     gradients: jax.Array,
@@ -112,11 +160,11 @@ def curvatures(
 
     `gradients_after(s)` are the gradients once each row has gone s typical steps down its own.
     """
-    if type(loss) is Squared:
+    kind, decision_set = type(regression.loss), regression.flat_set
+    if kind is Squared or regression.applies is True:
         return None
-    if type(loss) in (Logistic, SoftmaxCrossEntropy):
-        chances = jax.nn.sigmoid(mixes) if type(loss) is Logistic else jax.nn.softmax(mixes)
-        diagonal = chances * (1 - chances) + 1e-6
+    if kind in _DIAGONALS:
+        diagonal = _DIAGONALS[kind](mixes) + 1e-6
         return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
 
     def secant(gradient: jax.Array, later: jax.Array) -> jax.Array:
@@ -126,7 +174,8 @@ def curvatures(
     # A secant sees a nearby kink or edge, which a second derivative would miss.
     secants = jax.vmap(secant)(gradients, gradients_after(0.3))
     mean = rows.mean(secants)
-    return jnp.where(mean > 1e-4, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
+    is_uneven = (mean > 1e-4) & jnp.logical_not(regression.applies)
+    return jnp.where(is_uneven, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
 
 
 def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) -> jax.Array:

@@ -96,7 +96,7 @@ def subsample(key: jax.Array, rows: PyTree, fraction: float) -> PyTree:
         return rows
     length, longer = divmod(count, wanted)
     runs = jnp.arange(wanted, dtype=jnp.int32)
-    first, size = runs * length + jnp.minimum(runs, longer), length + (runs < longer)
+    first, size = runs * length + jnp.minimum(runs, longer), length + jnp.int32(runs < longer)
     draws = (jax.random.bits(key, (wanted + 1,), jnp.uint32) >> 1).astype(jnp.int32)
     chosen = (first + draws[1:] % size + draws[0] % count) % count
     return jax.tree.map(lambda part: part[chosen], rows)

@@ -9,6 +9,7 @@ from jboost._precision import AlgorithmState
 from jboost._stored import stored_as
 from jboost._struct import static
 from jboost._types import PyTree
+from jboost.extension import Gauge
 
 
 @stored_as("batch.Stage")
@@ -43,6 +44,8 @@ class BatchState(AlgorithmState):
     skipped: jax.Array
     validated: bool = static()
     context_shape: tuple[int, ...] = static()
+    gauge: Gauge | None = None  # read once, since the meaning of a mix depends on it
+    may_regress: bool = static(default=False)
 
     @property
     def step_sizes(self) -> jax.Array:

@@ -46,6 +46,10 @@ class FromOnline(WeakOptimizer):
             num_snapshots=_checks.integer("num_snapshots", self.num_snapshots),
         )
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return self.learner.plays_in_any_set
+
     def fit(self, key: jax.Array, sample: LinearLosses, decision_set: ConvexSet) -> State:
         init_key, order_key = jax.random.split(key)
         order = jnp.tile(jax.random.permutation(order_key, len(sample.weights)), self.num_passes)

@@ -25,7 +25,7 @@ class NodeSplits(NamedTuple):
     rule: jax.Array  # twice the highest bin that goes left, plus 1 if missing values go right
 
 
-class Level(NamedTuple):
+class LevelDraw(NamedTuple):
     """What one level of a tree searches."""
 
     num_nodes: Scalar
@@ -59,7 +59,7 @@ class Grower(NamedTuple):
         features = jax.lax.top_k(jnp.where(varying[None], draws[0], -1), num_features)[1]
         offsets = (draws[1] * self.stride).astype(jnp.int32)
 
-        def split(nodes: jax.Array, level: Level) -> tuple[jax.Array, NodeSplits]:
+        def split(nodes: jax.Array, level: LevelDraw) -> tuple[jax.Array, NodeSplits]:
             splits = jax.lax.platform_dependent(
                 nodes, level, cpu=self.search_in_turn, default=self.search_at_once
             )
@@ -70,11 +70,11 @@ class Grower(NamedTuple):
 
         sizes = 2 ** np.arange(self.depth, dtype=np.int32)
         root = jnp.zeros(rows, jnp.int32)
-        leaves, by_level = jax.lax.scan(split, root, Level(sizes, counts, features, offsets))
+        leaves, by_level = jax.lax.scan(split, root, LevelDraw(sizes, counts, features, offsets))
         used = np.flatnonzero(np.arange(self._width) < sizes[:, None])
         return NodeSplits(*(take(part.ravel(), used) for part in by_level)), leaves
 
-    def search_in_turn(self, nodes: jax.Array, level: Level) -> NodeSplits:
+    def search_in_turn(self, nodes: jax.Array, level: LevelDraw) -> NodeSplits:
         """Each node's best split, with no work for the features and nodes that the level lacks."""
         group = min(self._width, _GROUP)
 
@@ -91,7 +91,7 @@ class Grower(NamedTuple):
 
         return jax.lax.fori_loop(0, level.num_features, consider, self._unsplit())
 
-    def search_at_once(self, nodes: jax.Array, level: Level) -> NodeSplits:
+    def search_at_once(self, nodes: jax.Array, level: LevelDraw) -> NodeSplits:
         """The same splits, with no loop."""
 
         def search(feature: Scalar, offset: Scalar) -> NodeSplits:

@@ -67,6 +67,10 @@ class MLP(WeakOptimizer):
             learning_rate=_checks.positive("learning_rate", self.learning_rate),
         )
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return True
+
     def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Standardises the rows."""
         return standardise(key, contexts, weights)
@@ -85,7 +89,8 @@ class MLP(WeakOptimizer):
 
         def step(carry: tuple[Layers, PyTree], drawn: PyTree) -> tuple[PyTree, None]:
             (layers, moments), (batch, rate) = carry, drawn
-            direction, moments = adam.update(jax.grad(error)(layers, batch), moments)
+            with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+                direction, moments = adam.update(jax.grad(error)(layers, batch), moments)
             return (optax.tree.add_scale(layers, -rate, direction), moments), None
 
         layer_key, batch_key = jax.random.split(key)

@@ -82,6 +82,11 @@ class WeakOptimizer(Struct, abc.ABC):
         """Returns the hypothesis's gain from each feature, flat and at least 0. Optional."""
         raise NotImplementedError(f"{type(self).__name__} does not define feature importances")
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        """Whether a booster may hand it another set than the user's, as under a linear loss."""
+        return False
+
     def _prepared(self, key: jax.Array, sample: LinearLosses) -> PyTree:
         """Prepares on the spot when `fit` is called without a booster."""
         return sample.prepared or self.prepare(key, sample.contexts, sample.weights)

@@ -48,6 +48,10 @@ class Ridge(WeakOptimizer):
     def __post_init__(self) -> None:
         self._set(l2=_checks.positive("l2", self.l2))
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return True
+
     def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Standardises the rows and factorises their Gram matrix, which every stage then reuses."""
         scaling, table = standardise(key, contexts, weights)

@@ -85,6 +85,10 @@ class Trees(WeakOptimizer):
                 levels=_checks.integer("levels", np.asarray(self.levels)[()], most=self.depth)
             )
 
+    @property
+    def plays_in_any_set(self) -> bool:
+        return self.leaves == "proximal"
+
     def prepare(self, key: jax.Array, contexts: jax.Array, weights: jax.Array) -> PyTree:
         """Bins the rows, and notes which features are not constant."""
         cuts, bins = columns.binned(key, contexts, weights, self.num_bins, self._stride)
@@ -124,7 +128,8 @@ class Trees(WeakOptimizer):
         def descend(_: Scalar, node: jax.Array) -> jax.Array:
             feature, threshold, missing_right = (_xla.take(part, node) for part in tree[:3])
             value = _xla.take(values, feature)
-            return 2 * node + 1 + jnp.where(jnp.isnan(value), missing_right, value > threshold)
+            right = jnp.where(jnp.isnan(value), missing_right, value > threshold)
+            return 2 * node + 1 + right.astype(jnp.int32)
 
         node = jax.lax.fori_loop(0, self.depth, descend, jnp.int32(0))
         return _xla.take(tree.leaves, node - len(tree.features))

@@ -40,7 +40,7 @@ class Ensemble(NamedTuple):
     validation_losses: np.ndarray | None = None
 
 
-class _Job(NamedTuple):
+class _FitJob(NamedTuple):
     rows: Row
     held: Row | None = None
     resume: BatchState | None = None
@@ -53,8 +53,8 @@ def fit(
     """Runs a trial on each fold, and then fits all the rows unless there are many."""
     table, counts = _batch_rows.merge(table)
     folds = _batch_rows.folds(table, counts, plan.seed) if plan.hold_out and held is None else []
-    trials = [_Job(*fold) for fold in folds]
-    trials = trials or [_Job(table, held, state) for state in resumed] or [_Job(table, held)]
+    trials = [_FitJob(*fold) for fold in folds]
+    trials = trials or [_FitJob(table, held, state) for state in resumed] or [_FitJob(table, held)]
     is_large = len(counts) >= _batch_rows.MANY_ROWS
     refits = bool(folds) and not is_large
 
@@ -88,7 +88,7 @@ def fit(
     for curve, candidate, states in close:
         last = int(curve.argmin()) + 1
         if refits:
-            members += run(candidate, [_Job(table, last_stage=last)] * count)
+            members += run(candidate, [_FitJob(table, last_stage=last)] * count)
         else:
             members += [one.replace(num_stages=one.stages_run.clip(max=last)) for one in states]
     return Ensemble(booster, members, best_curve)
@@ -124,7 +124,7 @@ class _Shapes(NamedTuple):
 
 
 def _run(
-    booster: BatchBooster, jobs: list[_Job], shapes: _Shapes, repeats: float, plan: Selection
+    booster: BatchBooster, jobs: list[_FitJob], shapes: _Shapes, repeats: float, plan: Selection
 ) -> list[BatchState]:
     """Fits the jobs side by side, as one fit keeps only one core busy."""
     if isinstance(trees := booster.optimizer, Trees):
@@ -133,7 +133,7 @@ def _run(
         booster = booster.replace(optimizer=trees.replace(**limits))
     inherited = [(setting, setting.value) for setting in _THREAD_SETTINGS]
 
-    def fit_one(index: int, job: _Job) -> BatchState:
+    def fit_one(index: int, job: _FitJob) -> BatchState:
         with contextlib.ExitStack() as stack:
             for setting, value in inherited:
                 stack.enter_context(setting(value))
