@@ -1,11 +1,13 @@
 """The frozen pytree class that every description derives from, and operations on pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _Tree = TypeVar("_Tree")
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
@@ -38,7 +40,7 @@ class Struct:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         # `register_dataclass` gives classes with the same fields equal treedefs, and the jit cache
         # then runs one class's code for the other.
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten, cls._children)
 
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with some fields changed, validated like a new object."""
@@ -48,15 +50,22 @@ class Struct:
         """Stores tidied field values. For `__post_init__` only."""
         self.__dict__.update(values)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], _Layout]:
-        children, statics = [], []
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if field.metadata.get("static") or isinstance(value, str):
-                statics.append((field.name, value))
+    def _children(self) -> tuple[list[Any], _Layout]:
+        names, children, statics = [], [], []
+        for name, is_static in _declared(type(self)):
+            value = getattr(self, name)
+            if is_static or isinstance(value, str):
+                statics.append((name, value))
             else:
-                children.append((jax.tree_util.GetAttrKey(field.name), value))
-        return children, (tuple(key.name for key, _ in children), tuple(statics))
+                names.append(name)
+                # JAX remembers the type that it gave a NumPy array, even after x64 is switched.
+                # It has never seen a new view.
+                children.append(value.view() if type(value) is np.ndarray else value)
+        return children, (tuple(names), tuple(statics))
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], _Layout]:
+        children, layout = self._children()
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 
     @classmethod
     def _unflatten(cls, layout: _Layout, children: Iterable[Any]) -> Self:
@@ -64,6 +73,12 @@ class Struct:
         self = object.__new__(cls)
         self._set(**dict(zip(names, children, strict=True)), **dict(statics))
         return self
+
+
+@functools.cache
+def _declared(cls: type) -> tuple[tuple[str, bool], ...]:
+    """Each field's name and whether it is static. Every call from Python flattens its arguments."""
+    return tuple((f.name, bool(f.metadata.get("static"))) for f in dataclasses.fields(cls))
 
 
 def select(condition: jax.Array, if_true: _Tree, if_false: _Tree) -> _Tree:

@@ -1,5 +1,7 @@
 """What is particular to the two tree learners. `test_online_pitfalls.py` holds what all share."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ from jboost import _xla, learners, losses, sets
 from jboost.learners import _random_splits
 from jboost.learners._adaptive import renewal, search
 from jboost.learners._adaptive.level import Level
-from tests.every_learner import ROWS, WIDTH, booster, late_error, play, stream
+from tests.drivers import assert_close, quick_jit
+from tests.every_learner import ROWS, WIDTH, booster, clean_run, late_error, play, start, stream
 
 
 def test_tabulated_splits_equal_the_tests_that_they_tabulate(monkeypatch):
@@ -101,6 +104,82 @@ def test_the_level_jumps_no_further_than_two_residuals_agree():
     assert base_after(100, 5000) < 300
 
 
+def test_replays_get_more_from_a_still_stream_and_are_dropped_under_drift():
+    contexts = np.random.default_rng(0).uniform(-1, 1, (ROWS, WIDTH))
+    still = np.sin(3 * contexts[:, 0] * contexts[:, 1]) / 2 + contexts[:, 2] / 2
+    flipping = still * (-1) ** (np.arange(ROWS) // 300)
+
+    def errors(replays):
+        learner = learners.AdaptiveTrees(depth=6, window=1024, replays=replays)
+        algorithm = booster("AdaptiveTrees").replace(learner=learner)
+        return [late_error(play(algorithm, contexts, y)[1], y) for y in (still, flipping)]
+
+    ratios = np.divide(errors(1), errors(0))
+    assert ratios[0] < 0.95 and ratios[1] < 1.15
+
+
+@pytest.mark.parametrize("tails", [3, 100])
+def test_on_noise_it_is_as_good_as_a_constant(tails):
+    targets = np.random.default_rng(1).standard_t(tails, ROWS)
+    algorithm = booster("AdaptiveTrees", sets.Box(targets.min(), targets.max()))
+    errors = play(algorithm, stream()[0], targets)[1] - targets
+    assert np.mean(errors[500:] ** 2) < 1.015 * np.var(targets[500:])
+
+
+def test_a_rare_class_counts_for_its_weight():
+    targets = np.random.default_rng(0).random(4 * ROWS) < 0.01
+    weights = np.where(targets, 1 / targets.mean(), 1 / (1 - targets.mean()))
+    algorithm = booster("AdaptiveTrees", sets.Box(0.0, 1.0))
+    actions = play(algorithm, np.zeros((len(targets), WIDTH)), targets, weights=weights)[1]
+    assert actions[-ROWS:].mean() == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("name", ["AdaptiveTrees", "RandomTrees"])
+def test_rows_that_meet_in_a_leaf_do_not_overshoot_together(name):
+    algorithm, (contexts, targets) = booster(name), stream()
+    run = quick_jit(functools.partial(jboost.run, algorithm, start(algorithm), batch_size=100))
+    assert np.max(run(0 * contexts, 0 * targets + 0.5)[1].actions) < 0.55
+    assert late_error(run(contexts, targets)[1].actions, targets) < clean_run(name)[2] + 0.1
+
+
+def test_the_code_for_a_gpu_gives_what_the_code_for_a_cpu_gives(monkeypatch):
+    algorithm, (contexts, targets) = booster("AdaptiveTrees"), stream()
+    on_cpu = play(algorithm, contexts[:20], targets[:20])
+    taken = []
+
+    def other_side(*arguments, default, **platforms):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", other_side)
+    # A subclass has a compilation of its own.
+    learner = type("Trees", (learners.AdaptiveTrees,), {})(**vars(algorithm.learner))
+    elsewhere = play(algorithm.replace(learner=learner), contexts[:20], targets[:20])
+    assert taken
+    assert_close(elsewhere[1], on_cpu[1], 1e-4)
+    assert_close(elsewhere[0].learners.copies, on_cpu[0].learners.copies, 1e-4)
+
+
+def test_many_rows_reach_the_leaves_that_each_reaches_alone():
+    algorithm, state, contexts = (
+        booster("AdaptiveTrees"),
+        clean_run("AdaptiveTrees")[0],
+        stream(1)[0][:70],
+    )
+    contexts[::7, 0], contexts[1::7, 1] = np.nan, np.inf
+    assert_close(
+        algorithm.predict_batch(state, contexts),
+        np.array([algorithm.predict(state, row) for row in contexts]),
+        1e-5,
+    )
+
+
+def test_leaves_that_cannot_be_numbered_are_refused():
+    algorithm = booster("RandomTrees", num_learners=256).replace(learner=learners.RandomTrees(24))
+    with pytest.raises(ValueError, match="more leaves than 32 bits"):
+        start(algorithm)
+
+
 def test_the_step_is_found_in_a_set_a_hundred_times_too_wide():
     contexts, targets = stream()
     actions = play(booster("AdaptiveTrees", sets.Box(-50.0, 150.0)), contexts, targets)[1]
@@ -133,6 +212,7 @@ def test_quantiles_cover_and_runs_under_vmap_equal_runs_alone():
         (learners.AdaptiveTrees, "depth", 25),
         (learners.AdaptiveTrees, "window", 1),
         (learners.AdaptiveTrees, "candidates", 31),
+        (learners.AdaptiveTrees, "replays", -1),
         (learners.AdaptiveTrees, "max_step", 2.0),
         (learners.AdaptiveTrees, "prior", np.nan),
     ],

@@ -18,6 +18,8 @@ _MOST_ROWS = 2.0**20  # the count stops here, so step sizes that fall with it ne
 _WEIGHT_MEMORY = 4096.0  # rows; long enough to hold several of a rare, heavily weighted class
 _HEAVIEST = 300.0  # times the usual weight; one heavier row would silence all the others
 _PROBES = 16  # copies, spread along the stack, that measure the curvature
+_NEGLIGIBLE = 3e-3  # of the largest gradient: one below this counts as 0
+_ROUNDING = 16.0  # rounding errors, within which two mixes are one point and give no secant
 _FORGETTING = 1e-4  # a row, for the largest gradient
 # Where no curvature limits it, the largest gradient steps across this share of the set's width:
 _FIRST_STEP = 1e-3  # before any is measured, only to spread the mixes
@@ -63,13 +65,15 @@ class Curvature(NamedTuple):
         secant = divide(jnp.sum(jnp.diff(gradients, axis=1) * moves, axis=(1, 2)), travel)
 
         live = feedback.weights > 0
-        measured = live & (travel > 0) & jnp.isfinite(secant)
+        rounding = _ROUNDING * jnp.finfo(points.dtype).eps * points[:, 1:]
+        measured = live & (travel > jnp.sum(rounding**2, axis=(1, 2))) & jnp.isfinite(secant)
         secant = jnp.where(measured, secant, 0)
         count = jnp.sum(live, dtype=float)
         rows = jnp.minimum(self.rows + count, _MOST_ROWS)
         secants = self.secants + jnp.sum(measured, dtype=float)
         mean = running_mean(self.means[2], secant, measured, secants)
-        density = jnp.mean(jnp.any(informed, axis=2), axis=1, dtype=float)
+        is_felt = jnp.any(jnp.abs(gradients) > _NEGLIGIBLE * self.largest, axis=2)
+        density = jnp.mean(is_felt, axis=1, dtype=float)
         usual = self.usual_weight
         weights = jnp.minimum(feedback.weights, jnp.where(usual > 0, _HEAVIEST * usual, jnp.inf))
         mass = self.mass / (1 + count / _WEIGHT_MEMORY) + jnp.sum(weights)
@@ -124,7 +128,9 @@ class Curvature(NamedTuple):
         measured = secant + caution * scatter
         # Rare gradients, such as those of Algorithm 2, would teach too little with short steps.
         flatness = density * (1 - divide(secant, measured))
-        curvature = jnp.maximum(measured, flattest * (1 + (1 / _FLAT_STEP - 1) * flatness))
+        curvature = jnp.maximum(
+            measured, flattest * density * (1 + (1 / _FLAT_STEP - 1) * flatness)
+        )
         return divide(jnp.ones(()), jnp.where(self.secants > 0, curvature, flattest / _FIRST_STEP))
 
 

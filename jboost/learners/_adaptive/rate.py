@@ -11,6 +11,7 @@ from jboost.learners._adaptive.level import blend
 
 _EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rows, to find a noisy stream out soon
 _PULL = 0.01  # of the log factor towards 0
+_UNCAPPED_ROWS = 32
 _HURRY_LIMIT = 1.4  # of the log factor; rising fast past it, the leaves would chase a moving level
 _LARGEST_MOVE = 0.5  # of the log factor in one round of many rows
 
@@ -34,7 +35,9 @@ class Rate(NamedTuple):
         count = jnp.sum(live, dtype=float)
         size = divide(jnp.sum(jnp.where(live, jnp.abs(agreements), 0)), count)
         typical = blend(self.typical_agreement, size, rows, count)
-        pushes = jnp.clip(divide(agreements, 2 * typical), -5, 5) - _PULL * self.log_factor
+        # Where many rows meet in a leaf the steps are capped, and nothing else holds the factor.
+        pull = _PULL * max(len(live) / _UNCAPPED_ROWS, 1)
+        pushes = jnp.clip(divide(agreements, 2 * typical), -5, 5) - pull * self.log_factor
         push = jnp.sum(jnp.where(live, pushes, 0))
         may_hurry = (push < 0) | (self.log_factor < _HURRY_LIMIT)
         speed = jnp.where(may_hurry, _EARLY_SPEED * jax.lax.rsqrt(rows + 20), 0)

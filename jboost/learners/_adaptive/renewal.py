@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _xla
 from jboost._vectors import divide
@@ -14,9 +15,9 @@ from jboost.learners._adaptive.splits import Splits, finite_or_missing, leaves_o
 from jboost.learners._adaptive.window import Window
 from jboost.learners._leaves import Leaves
 
-_GROUPS = 16  # the trees are renewed one group at a time, at most one a round
+_GROUPS = 16  # the trees are renewed one group at a time
 _FEWEST_GROUPS = 8  # a smaller stack is renewed as often as one of this size
-_GROUP_ROWS = 1024  # with large rounds the groups are fewer, so that all have splits by this row
+_ROWS_A_TURN = 86  # a round has a turn to renew for so many rows; on a GPU each turn is a wait
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
 _OLDEST = 2.0**15  # rows, past which renewal slows no further
 _SEARCHERS = 256  # trees that search for their splits; the others take theirs from these
@@ -24,7 +25,7 @@ _SEARCHED_ROWS = 2048
 _CYCLE = 2**23  # float32 counts this far
 _BLOCK = 256  # rows; the work skips the blocks of the window that are still empty
 _OVERSHOOT = 1.5  # of a row's residual, added to its aim, since a leaf's mean smooths the aims
-_CREDITED = 0.5  # the share of its rows that count towards a new leaf's slowing steps
+_CREDITED = 0.3  # the share of its rows that count towards a new leaf's slowing steps
 _PARENT_ROWS = 1.0  # what the value of a node higher up counts for
 _LEVELS_APART = 3  # of the nodes that smooth a leaf
 
@@ -55,39 +56,52 @@ class Renewal(NamedTuple):
         horizon: jax.Array,
         candidates: int,
     ) -> tuple["Renewal", Splits, Leaves]:
-        """One round of B rows, after which the next group of trees is renewed if that is due."""
+        """One round of B rows, after which the next groups of trees are renewed if that is due."""
         count = splits.table.shape[2]
-        group_size = -(-count // max(min(_GROUPS, _GROUP_ROWS // len(live)), 2))
-        groups = -(-count // group_size)
-        pace = max(groups, _FEWEST_GROUPS // len(live)) / (_LIFETIME * jnp.clip(age, 1, _OLDEST))
-        done = self.done.astype(jnp.int32)
-        early = jnp.any(live) & (done < groups)  # a tree with no splits should not wait
-        owed = self.owed + jnp.where(early, 1, jnp.minimum(jnp.sum(live, dtype=float) * pace, 1))
-        due = owed >= 1
+        groups = -(-count // -(-count // _GROUPS))
+        turns = min(-(-len(live) // _ROWS_A_TURN), groups)
+        pace = max(groups, _FEWEST_GROUPS) / (_LIFETIME * jnp.clip(age, 1, _OLDEST))
+        pace = jnp.where(self.done < groups, 1, pace)  # a tree with no splits should not wait
+        owed = self.owed + jnp.minimum(jnp.sum(live, dtype=float) * pace, turns)
 
-        # Every group spans the stack, as later copies weigh more in the mix.
-        group = jnp.arange(0, count, groups, jnp.int32) + done % groups
-        written = jnp.where(due, group, count)  # an index that is out of range writes nothing
+        def turn(trees: _Trees, number: jax.Array) -> tuple[_Trees, None]:
+            done = (self.done + number).astype(jnp.int32)
+            return _renew_if(
+                owed >= number + 1, seed, done, groups, trees, window, horizon, candidates
+            ), None
 
-        def grow(old: _Trees) -> _Trees:
-            trees, searchers = (
-                jnp.minimum(group, count - 1),
-                min(-(-_SEARCHERS // groups), len(group)),
-            )
-            return _grow(seed, done, old, window, trees, horizon, searchers, candidates)
-
-        def write(old: _Trees, new: _Trees) -> _Trees:
-            splits, leaves = (
-                old.splits.replant(written, new.splits.table),
-                old.leaves.replant(written, new.leaves),
-            )
-            return _Trees(splits, leaves, jnp.where(due, new.merits, old.merits))
-
-        splits, leaves, merits = _xla.write_if(
-            due, grow, write, _Trees(splits, leaves, self.merits)
-        )
-        renewed = due.astype(float)
+        trees = _Trees(splits, leaves, self.merits)
+        splits, leaves, merits = jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float))[0]
+        renewed = jnp.minimum(jnp.floor(owed), turns)
         return Renewal(owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
+
+
+def _renew_if(
+    due: jax.Array,
+    seed: jax.Array,
+    done: jax.Array,
+    groups: int,
+    trees: _Trees,
+    window: Window,
+    horizon: jax.Array,
+    candidates: int,
+) -> _Trees:
+    count = trees.splits.table.shape[2]
+    # Every group spans the stack, as later copies weigh more in the mix.
+    group = np.arange(0, count, groups, np.int32) + done % groups
+    written = jnp.where(due, group, count)  # an index that is out of range writes nothing
+    searchers = min(-(-_SEARCHERS // groups), len(group))
+
+    def grow(old: _Trees) -> _Trees:
+        members = jnp.minimum(group, count - 1)
+        return _grow(seed, done, old, window, members, horizon, searchers, candidates)
+
+    def write(old: _Trees, new: _Trees) -> _Trees:
+        splits = old.splits.replant(written, new.splits.table)
+        merits = jnp.where(due, new.merits, old.merits)
+        return _Trees(splits, old.leaves.replant(written, new.leaves), merits)
+
+    return _xla.write_if(due, grow, write, trees)
 
 
 @functools.partial(jax.jit, static_argnames=("searchers", "candidates"))

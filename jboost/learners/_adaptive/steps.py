@@ -61,6 +61,7 @@ def step_sizes(
     met, new = leaves.pooled(slots, weights), leaves.pooled(slots, jnp.where(is_new, weights, 0))
     counts, met = _xla.stored(factor > 0, (counts + new, met))
     steps = _RATE * factor / (counts + _PRIOR_ROWS)
-    steps /= 1 + jnp.mean(steps * met, axis=1, keepdims=True) / max_step
+    alone, together = (jnp.mean(steps * w, axis=1, keepdims=True) for w in (weights, met))
+    steps /= jnp.maximum(1 + alone / max_step, together / max_step)
     steps /= 1 + _DAMPING * mixer.etas[None, :, None] * steps * met
     return weights * steps, counts[:num_new], divide(weights, new)[:num_new]
