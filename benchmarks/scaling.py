@@ -8,11 +8,14 @@ from types import ModuleType
 import jax
 
 import jboost
-from benchmarks import _data, _report, _synthetic
+from benchmarks import _c_loop, _data, _report, _synthetic
 from jboost import learners
 
 
-def load_yardstick(folder: Path) -> ModuleType:
+def load_yardstick(folder: Path | None) -> ModuleType:
+    """The C loop in this folder, or the one in another."""
+    if folder is None:
+        return _c_loop
     spec = importlib.util.spec_from_file_location("yardstick", folder / "yardstick.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -49,7 +52,7 @@ def measure(yardstick: ModuleType, num_learners: int, rounds: int, repeats: int)
 
 def main() -> None:
     parser = _report.arguments(__doc__, data=False)
-    parser.add_argument("--yardstick", type=_data.folder, required=True, help="its folder")
+    parser.add_argument("--yardstick", type=_data.folder, help="a folder with another yardstick.py")
     parser.add_argument("--num-learners", type=int, nargs="+", default=[1000, 10_000, 100_000])
     parser.add_argument("--learner-rounds", type=float, default=2e8, help="rounds × N in a timing")
     parser.add_argument("--repeats", type=int, default=3)

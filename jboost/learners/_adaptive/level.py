@@ -15,6 +15,7 @@ from jboost.learners._curvature import MEMORY
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
 _ROWS = 128.0  # a longer memory lets a quantile's coverage stray
 _RECENT = 32.0  # rounds
+_CHANCE_CORRELATION = 2.0  # standard errors
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
 
@@ -38,7 +39,7 @@ class Carryover(NamedTuple):
         variance = blend(self.variance, dot(now, now), rounds)
         correlation = jnp.clip(divide(covariance, variance), 0, 1)
         # A correlation no larger than chance would give is shrunk towards 0.
-        chance = 2 * jax.lax.rsqrt(jnp.clip(rounds, 1, 2 * MEMORY))
+        chance = _CHANCE_CORRELATION * jax.lax.rsqrt(jnp.clip(rounds, 1, 2 * MEMORY))
         share = correlation**2 / (correlation + chance)
         return Carryover(residual, usual_size, covariance, variance, share * now * usual_size)
 
