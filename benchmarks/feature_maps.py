@@ -113,7 +113,7 @@ def train(algorithm, steps, seed):
 
 def main() -> None:
     parser = _report.arguments(__doc__, data=False)
-    parser.add_argument("--steps", type=int, default=200, help="the steps of training")
+    parser.add_argument("--steps", type=int, default=120, help="the steps of training")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     _report.publish(options.out, "least_squares", compare_on_correlated_rows())
@@ -121,7 +121,6 @@ def main() -> None:
     algorithms = {
         "Exact recursive least squares": RecursiveLeastSquares(),
         "`LeastSquares`": booster(learners.LeastSquares()),
-        "`Ridge`": booster(learners.Ridge()),
         "`SoftTrees`": booster(learners.SoftTrees()),
     }
     found = {name: train(one, options.steps, options.seed) for name, one in algorithms.items()}

@@ -58,7 +58,7 @@ def play_late(
     due, weight = jax.tree.map(lambda ring: ring[(places + count) % size], kept)
     state, _ = _rounds.learn(algorithm, state, due, jnp.where(row.is_real, weight, 0))
     head = (queue.head + jnp.sum(row.is_real, dtype=jnp.int32)) % size
-    return (state, Queue(*kept, head)), entry
+    return (state, Queue(kept[0], kept[1], head)), entry
 
 
 def play_rows_late(
@@ -100,4 +100,5 @@ def _resume(
         ring = ring.astype(jnp.promote_types(ring.dtype, old.dtype))
         return ring.at[delay - kept : delay].set(old[-kept:].astype(ring.dtype))
 
-    return state, Queue(*jax.tree.map(fill, queue[:2], rows), head=queue.head)
+    lessons, weights = jax.tree.map(fill, queue[:2], rows)
+    return state, Queue(lessons, weights, queue.head)

@@ -17,12 +17,12 @@ def watch(booster: Algorithm, state: State, contexts: jax.Array) -> jax.Array:
     if not isinstance(contexts, jax.core.Tracer) or not is_booster or _is_probing.get():
         return contexts
     # JAX may call the rule below when these tracers are gone, so it keeps their shapes alone.
-    shapes = jax.eval_shape(lambda: (booster, state))
+    booster, state = jax.eval_shape(lambda: (booster, state))
     context = jax.ShapeDtypeStruct(state.context_shape, contexts.dtype)
     name = type(booster.learner).__name__
 
     def warn_if_flat() -> None:
-        if _is_flat(*shapes, context):
+        if _is_flat(booster, state, context):
             warnings.warn(
                 f"with {name} the actions are piecewise constant in the contexts, so their "
                 "derivative there is always 0. To train what makes the contexts, use "

@@ -22,8 +22,8 @@ def device_for(inputs: PyTree = None) -> jax.Device:
     """The device on which JAX would compute with these inputs."""
     for leaf in jax.tree.leaves(inputs):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
-    default = jax.config.jax_default_device  # a device, the name of a platform, or None
+            return leaf.addressable_shards[0].device
+    default = jax.default_device.value  # a device, the name of a platform, or None
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 

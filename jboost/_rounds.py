@@ -144,7 +144,7 @@ def screen(target: Target) -> tuple[Target, jax.Array]:
     return select(finite, target, jax.tree.map(jnp.ones_like, target)), finite
 
 
-def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array | None]:
+def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, ArrayLike]:
     """Returns the arguments of `update` after the state, and a bandit's action."""
 
     def decide(row: Row) -> tuple[PyTree, jax.Array]:

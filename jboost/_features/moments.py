@@ -76,8 +76,10 @@ class Moments(NamedTuple):
 
     @classmethod
     def empty(cls, num_features: int) -> Self:
-        zeros = [jnp.zeros(num_features) for _ in range(3)]
-        return cls(Fences.empty(num_features), *zeros, jnp.zeros((num_features, num_features)))
+        origin, unit, mean = (jnp.zeros(num_features) for _ in range(3))
+        return cls(
+            Fences.empty(num_features), origin, unit, mean, jnp.zeros((num_features, num_features))
+        )
 
     def deviations(self, rows: jax.Array) -> jax.Array:
         """(B, features) rows less the mean, in the coordinates of `covariance`."""

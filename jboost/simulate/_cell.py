@@ -74,7 +74,9 @@ class Cell(Struct):
 
     def start(self, case: Case, seed: Scalar, source: PyTree) -> Progress:
         algorithm, t, key = case.algorithm, jnp.int32(0), _draw_keys(seed)[0]
+        scene: PyTree
         if self.streams is None:
+            assert case.environment is not None
             scene = _environment.begin(case.environment, jax.random.fold_in(key, NEVER))
             context = scene.context
         else:
@@ -172,6 +174,7 @@ class Cell(Struct):
             context, target, mask = self.streams.draw(source, stream_key, played, scene)
             return scene, (row._replace(context=context, target=target, mask=mask), {})
 
+        assert case.environment is not None
         mask = case.environment.allowed_arms(scene.state)
         row = row._replace(context=scene.context, mask=None if mask is None else jnp.asarray(mask))
         decision, action = _rounds.choose(case.algorithm, state, row)

@@ -20,7 +20,7 @@ def to_frame(columns: dict[str, ArrayLike], axes: dict[str, np.ndarray]) -> Any:
             column = "_".join([name, *map(str, index)])
             if column in table:
                 raise ValueError(f"two columns would be named {column!r}")
-            table[column] = np.asarray(values)[..., *index].ravel()
+            table[column] = np.ravel(values[..., *index])
     return pandas.DataFrame(table)
 
 
@@ -37,4 +37,4 @@ def _library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"this needs {name}: pip install 'jboost[results]'") from error
+        raise ImportError(f"this needs {name}: pip install 'jboost[tables]'") from error

@@ -63,7 +63,7 @@ def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | No
     if on_cpu:
         cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
         most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
-    if "rbg" in jax.config.jax_default_prng_impl:  # under `vmap` it draws from the first key only
+    if "rbg" in jax.default_prng_impl.value:  # under `vmap` it draws from the first key only
         most_cells = 1
     while True:
         chosen = Tiling(_block(share, most_cells), mesh)
