@@ -37,7 +37,7 @@ def assert_split_in_two(state):
 
 
 def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():
-    learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2)
+    learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2, replays=0)
     booster = drivers.booster(learner, num_learners=NUM_LEARNERS)
     state = jboost.init_sharded(booster, jax.random.key(0), CONTEXTS[0])
     assert_split_in_two(state)

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-import jboost
 from jboost import learners
 from tests import every_learner
 from tests.every_learner import ROWS, WIDTH, late_error, play
@@ -61,10 +60,9 @@ def test_soft_trees_learn_a_product_and_moving_the_splits_helps():
 @pytest.mark.parametrize("booster", [LEAST_SQUARES, SOFT_TREES])
 def test_a_mini_batch_round_has_no_loop(booster):
     contexts, targets = correlated()
-    state = every_learner.start(booster)
-    exported = jax.export.export(jax.jit(jboost.OnlineBooster.update_batch), platforms=["cuda"])
-    text = exported(booster, state, contexts[:256], targets[:256]).mlir_module()
-    assert "stablehlo.while" not in text
+    state = jax.eval_shape(lambda: every_learner.start(booster))
+    program = str(jax.make_jaxpr(booster.update_batch)(state, contexts[:256], targets[:256]))
+    assert "scan[" not in program and "while[" not in program
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ _CAUTION = 0.5  # less than usual, since a mean of aims averages their noise out
 
 
 @stored_as("learners.LeastSquaresShared")
-class _Shared(NamedTuple):
+class _LinearShared(NamedTuple):
     moments: Moments
     mass: jax.Array  # the weight of all past rows, where the newest has 1
     curvature: Curvature
@@ -70,7 +70,7 @@ class LeastSquares(StackedLearner):
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         width = mixer.num_learners * mixer.decision_set.center.size
-        shared = _Shared(Moments.empty(context.size), jnp.zeros(()), Curvature.empty())
+        shared = _LinearShared(Moments.empty(context.size), jnp.zeros(()), Curvature.empty())
         # Each copy's mean aim, and the covariance of the features with its aims.
         return Stack(shared, (jnp.zeros(width), CopiesLast(jnp.zeros((context.size, width)))))
 
@@ -108,5 +108,5 @@ class LeastSquares(StackedLearner):
         moments, factor = moments.make_room(rows, live)
         deviations = jnp.where(live[:, None], moments.deviations(rows), 0)
         mean, cross = pool(mean, cross * factor[:, None], deviations, aims - mean[None], shares)
-        shared = _Shared(moments.observe(deviations, shares), mass, curvature)
+        shared = _LinearShared(moments.observe(deviations, shares), mass, curvature)
         return select(count > 0, Stack(shared, (mean, CopiesLast(cross))), stack)

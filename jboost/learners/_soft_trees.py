@@ -52,7 +52,7 @@ class _Window(NamedTuple):
 
 
 @stored_as("learners.SoftTreesShared")
-class _Shared(NamedTuple):
+class _SoftShared(NamedTuple):
     scaler: Scaler
     curvature: Curvature
     level: jax.Array  # (action size,), to which every tree adds its leaves
@@ -117,7 +117,7 @@ class SoftTrees(StackedLearner):
         window = _Window(*rings, jnp.uint32(0))  # type: ignore[call-arg]
         leaves, masses = jnp.zeros((size, 2**self.depth, count)), jnp.zeros((2**self.depth, count))
         copies = self.sharpness * splits, jnp.zeros_like(splits), leaves, masses
-        shared = _Shared(Scaler.empty(width), Curvature.empty(), jnp.zeros(size), window)
+        shared = _SoftShared(Scaler.empty(width), Curvature.empty(), jnp.zeros(size), window)
         return Stack(shared, tuple(map(CopiesLast, copies)))
 
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
@@ -173,7 +173,7 @@ class SoftTrees(StackedLearner):
         inertia = _LEAF_PRIOR + jnp.sqrt(masses + _LEAF_PRIOR**2) / self.leaf_rate + sums[0]
         leaves += sums[1:] / inertia[None]
 
-        shared = _Shared(scaler.observe(rows, live), curvature, level, window)
+        shared = _SoftShared(scaler.observe(rows, live), curvature, level, window)
         return Stack(shared, tuple(map(CopiesLast, (splits, squares, leaves, masses))))
 
 
