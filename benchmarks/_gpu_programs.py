@@ -27,10 +27,12 @@ class Budget(NamedTuple):
     open_loops: float = 0  # such a loop is counted once, so it could hide the rounds or the rows
 
 
-ONE_ROW = Budget(40, 1)
+# The default learner has one open loop: a new tree reads as many blocks of past rows as are stored.
+ONE_ROW = Budget(40, 1, open_loops=1)
+DEFAULT_MINI_BATCH = Budget(1, 0.02, open_loops=1)
+BANDIT_MINI_BATCH = Budget(1.5, 0.02, open_loops=1)
 MINI_BATCH = Budget(1, 0.02)
 LEAN_MINI_BATCH = Budget(0.5, 0.02)
-BANDIT_MINI_BATCH = Budget(1.5, 0.02)
 STAGE = Budget(copied=math.inf, open_loops=math.inf)  # it may stop early, and searches for its step
 
 
@@ -61,7 +63,11 @@ LEARNER_ARGUMENTS = {
     "Parametric": (lambda key, context: jnp.zeros_like(context), jnp.dot),
     "Weakened": (learners.Ridge(), 0.5),
 }
-LEAN_LEARNERS = {"RandomTrees", "SoftTrees", "LeastSquares"}
+MINI_BATCH_BUDGETS = {
+    "AdaptiveTrees": DEFAULT_MINI_BATCH,
+    "Damped": Budget(waits=0.02),  # the learner that it wraps can only be given one row at a time
+    **dict.fromkeys(("RandomTrees", "SoftTrees", "LeastSquares"), LEAN_MINI_BATCH),
+}
 LOSS_ARGUMENTS = {"Pinball": (0.9,), "Huber": (1.0,), "Custom": (lambda x, y: jnp.cosh(x - y),)}
 LOSS_SETS = {
     "Linear": sets.Simplex(OUTPUTS),
@@ -75,7 +81,7 @@ def programs() -> Iterator[Program]:
     default = _booster()
     for name, learner in _built_in(learners, learners.WeakLearner, LEARNER_ARGUMENTS):
         one_row = ONE_ROW if type(learner) is type(default.learner) else Budget()
-        mini_batch = LEAN_MINI_BATCH if name in LEAN_LEARNERS else MINI_BATCH
+        mini_batch = MINI_BATCH_BUDGETS.get(name, MINI_BATCH)
         booster = _booster(learner=learner)
         yield Program(f"`{name}`, B = 1", one_row, _run(booster, 1))
         yield Program(f"`{name}`, B = {BATCH_SIZE}", mini_batch, _run(booster))
@@ -84,7 +90,7 @@ def programs() -> Iterator[Program]:
         if name != "Squared":
             booster = _booster(LOSS_SETS.get(name, INTERVAL), loss)
             # A loss that is known by its values alone is solved to a tolerance.
-            budget = Budget(open_loops=math.inf) if name == "Custom" else MINI_BATCH
+            budget = Budget(open_loops=math.inf) if name == "Custom" else DEFAULT_MINI_BATCH
             yield Program(f"`{name}` loss, B = {BATCH_SIZE}", budget, _run(booster))
 
     bandits = [
@@ -94,6 +100,9 @@ def programs() -> Iterator[Program]:
     for bandit in bandits:
         name = f"`{type(bandit).__name__}`, B = {BATCH_SIZE}"
         yield Program(name, BANDIT_MINI_BATCH, _run(bandit, outputs=(ARMS,)))
+    chooser = jboost.CandidateBandit(num_learners=NUM_LEARNERS)
+    build = _run(chooser, context=(ARMS, FEATURES), outputs=(ARMS,))
+    yield Program(f"`CandidateBandit`, B = {BATCH_SIZE}", BANDIT_MINI_BATCH, build)
 
     yield Program(f"{SEEDS} seeds in a grid, B = 1", ONE_ROW, _vmapped, runs=SEEDS)
     yield Program(f"Gradient through `Ridge`, B = {BATCH_SIZE}", Budget(2, 0.02), _gradient)
