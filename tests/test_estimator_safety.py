@@ -44,6 +44,7 @@ class RiverRows:
 
     def learn(self, row):
         self.model.learn_one(DICTS[row], Y[row])
+        self.predict(row)  # which takes the row out of the queue
 
     def predict(self, row):
         return self.model.predict_one(DICTS[row])

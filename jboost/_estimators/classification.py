@@ -107,7 +107,7 @@ class Classification(Record):
         for start, stop in itertools.pairwise(sorted({0, *arrivals, len(labels)})):
             first = None
             if start in arrivals:
-                first = self.predict(contexts[[start]])[0]
+                first = self._learn_known(contexts[[start]], np.zeros(1, int), np.zeros(1))[0]
                 self.declare(int(needed[start]))
             rows = slice(start, stop)
             learnt = self._learn_known(contexts[rows], labels[rows], weights[rows])

@@ -1,20 +1,21 @@
 """Runs a booster in place over any number of rows, with one compilation."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _chunks, _loop, _rounds
+from jboost import _chunks, _loop, _rounds, _xla
 from jboost._estimators.packing import Packing, host_copy, packing_of
 from jboost._estimators.records import Record
 from jboost._types import ArrayLike, PyTree, Scalar
 from jboost.online import OnlineBooster, OnlineState
 
 _MOST_ROWS = 256  # in one call to the device
-_MOST_CELLS = 2**12  # a call that learns one row fills a whole chunk too, so keep it small
-_VECTOR_ROWS = 32
+_MOST_CELLS = 2**13  # a call that learns one row fills a whole chunk too, so keep it small
+_VECTOR_ROWS = 64  # as many as `predict_batch` takes together
 
 
 class Driver(Record):
@@ -28,6 +29,10 @@ class Driver(Record):
     arrays: list[ArrayLike]  # the state
     settings: list[jax.Array] | None  # `None` until the first call moves all to the device
     is_x64: bool  # the precision in which it began, and goes on
+
+    @classmethod
+    def start(cls, booster: OnlineBooster, seed: int, width: int) -> "Driver":
+        return cls.of(booster, _init(booster, np.uint32(seed), width))
 
     @classmethod
     def of(cls, booster: OnlineBooster, state: OnlineState) -> "Driver":
@@ -52,17 +57,25 @@ class Driver(Record):
             return actions
 
         table = self._table(weights[:, None], targets.reshape(len(targets), -1), contexts)
-        with jax.enable_x64(self.is_x64):
-            return _chunks.map_chunks(learn_chunk, table, _chunk_size(table)).astype(np.float64)
+        return self._in_chunks(learn_chunk, table)
 
     def predict(self, contexts: np.ndarray) -> np.ndarray:
         """Returns the rows' actions, in memory that does not grow with their number."""
-        table = self._table(contexts)
+
+        def predict_chunk(count: np.int32, chunk: np.ndarray) -> jax.Array:
+            return _predict(self.packings, *self._on_device(), count, chunk)
+
+        return self._in_chunks(predict_chunk, self._table(contexts))
+
+    def _in_chunks(self, function: Callable[..., jax.Array], table: np.ndarray) -> np.ndarray:
+        count, width = table.shape
+        size = max(min(_MOST_CELLS // width, _MOST_ROWS) // _VECTOR_ROWS, 1) * _VECTOR_ROWS
         with jax.enable_x64(self.is_x64):
-            if len(table) == 1:
-                return np.asarray(_predict_one(self.packings, *self._on_device(), table), float)
-            predict = functools.partial(_predict, self.packings, *self._on_device())
-            return _chunks.map_chunks(predict, table, _MOST_ROWS).astype(np.float64)
+            if count > size:
+                return _chunks.map_chunks(function, table, size).astype(np.float64)
+            chunk = np.zeros((size, width), table.dtype)  # as above, but quick enough for one row
+            chunk[:count] = table
+            return np.asarray(function(np.int32(count), chunk))[:count].astype(np.float64)
 
     def _on_device(self) -> tuple[list[jax.Array], list[jax.Array]]:
         """Loading touches no device, so that a forked worker gets as far as its clear error."""
@@ -88,23 +101,41 @@ class Driver(Record):
         return cls.of(booster, jax.tree.map(host_copy, state))
 
 
-def _chunk_size(table: np.ndarray) -> int:
-    return min(max(_MOST_CELLS // table.shape[1], _VECTOR_ROWS), _MOST_ROWS)
+@functools.partial(_xla.quick_jit, static_argnums=2)
+def _init(booster: OnlineBooster, seed: Scalar, width: int) -> OnlineState:
+    return booster.init(jax.random.key(seed), np.zeros(width))
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+@functools.partial(_xla.quick_jit, static_argnums=0, donate_argnums=2)
 def _learn(
     packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
 ) -> tuple[list[jax.Array], jax.Array]:
-    booster, state = packings[0].unpack(settings), packings[1].unpack(arrays)
-    center = booster.decision_set.center
-    weights, targets, contexts = jnp.split(table, [1, 1 + center.size], axis=1)
-    rows = _loop.Row(contexts, targets.reshape(-1, *center.shape), weights[:, 0])
-    state, trace = _rounds.play_rows(booster, state, rows, count=count)
-    return packings[1].pack(state, jnp), trace.actions
+    """A row of the table is a weight, a target and a context. One of weight 0 is only predicted.
+
+    All is unpacked inside the loop, or XLA would hand the small steps before it to other threads.
+    """
+
+    def play(arrays: list[jax.Array], cells: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        booster = packings[0].unpack(settings)
+        center = booster.decision_set.center
+        weight, target, context = jnp.split(cells, [1, 1 + center.size])
+        row = _loop.Row(context, target.reshape(center.shape), weight[0])
+
+        def learn(_: Scalar, carry: PyTree) -> PyTree:
+            state, played = _rounds.play(booster, packings[1].unpack(carry[0]), row)
+            return packings[1].pack(state, jnp), played.actions
+
+        def predict() -> jax.Array:
+            return booster.predict(packings[1].unpack(arrays), context)
+
+        action = jax.lax.cond(row.weight > 0, lambda: jnp.zeros(center.shape), predict)
+        # A loop of one turn or none, as a branch that returned the state would copy it.
+        return jax.lax.fori_loop(0, jnp.int32(row.weight > 0), learn, (arrays, action))
+
+    return _loop.scan_rows(play, arrays, table, count=count)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(_xla.quick_jit, static_argnums=0)
 def _predict(
     packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
 ) -> jax.Array:
@@ -112,10 +143,3 @@ def _predict(
     return _loop.map_rows(
         functools.partial(booster.predict_batch, state), table, _VECTOR_ROWS, count
     )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _predict_one(
-    packings: tuple[Packing, Packing], settings: list, arrays: list, table: jax.Array
-) -> jax.Array:
-    return packings[0].unpack(settings).predict_batch(packings[1].unpack(arrays), table)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jboost._types import ArrayLike, PyTree
 
-_MOST_JOINED = 2048  # numbers in a leaf; a larger one is better updated in place than copied
+_MOST_JOINED = 256  # numbers in a leaf; a larger one is better updated in place than copied
 
 
 class Packing:

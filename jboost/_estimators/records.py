@@ -46,6 +46,7 @@ class Checkpointable:
     def __to_checkpoint__(self) -> Node:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
         with self._lock:
+            self._settle()
             settings = {name: getattr(self, name) for name in names}
             return {"settings": _pack_fields(settings), "learnt": _pack_fields(self._learnt())}
 
@@ -68,6 +69,7 @@ class Checkpointable:
         """Learning works in place, so even a shallow copy needs a model of its own."""
         twin = type(self).__new__(type(self))
         with self._lock:
+            self._settle()
             learnt = _unpack_fields(_pack_fields(self._learnt()), lambda size: None)
             vars(twin).update(vars(self) | learnt)
         return twin
@@ -77,11 +79,15 @@ class Checkpointable:
         vars(twin).update(_unpack_fields(copy.deepcopy(self._packed(), memo), lambda size: None))
         return twin
 
+    def _settle(self) -> None:
+        """Finishes any work that was put off, before the attributes are copied."""
+
     def _learnt(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
     def _packed(self) -> Node:
         with self._lock:
+            self._settle()
             return _pack_fields(vars(self))
 
 

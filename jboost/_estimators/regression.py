@@ -58,7 +58,8 @@ class Regression(Record):
             first = None
             if new is not scale:  # this row's target moved the set, so predict it before the move
                 first = _to_target(
-                    self.categories.predict(self.driver, contexts[[start]])[0], scale
+                    self.categories.learn(self.driver, contexts[[start]], *np.zeros((2, 1)))[0],
+                    scale,
                 )
                 self._move(scale, new)
                 scale = new

@@ -1,6 +1,5 @@
 """The arguments that the estimators have in common."""
 
-import jax
 import numpy as np
 
 from jboost import _checks
@@ -35,7 +34,7 @@ class Recipe(Record):
         )
         if self.learner is not None:
             booster = booster.replace(learner=self.learner)
-        return Driver.of(booster, booster.init(jax.random.key(self.seed), np.zeros(self.width)))
+        return Driver.start(booster, self.seed, self.width)
 
 
 class UsualWeight(Record):

@@ -24,11 +24,16 @@ Dict = Mapping[Hashable, object]
 
 _LEAST_SLOTS = 64
 _PIECE = 2048  # rows between chances to interrupt
+_LONGEST_QUEUE = 32
 _WORD_COUNTS = range(16)  # values that lose little if only their presence is used
 
 
 class RiverEstimator(Checkpointable):
-    """The model is built at the first row, which shows how many features to make room for."""
+    """The model is built at the first row, which shows how many features to make room for.
+
+    A call to JAX takes longer than a round. So rows wait in a queue until something depends on
+    them, and then one call learns them all and makes the prediction, as a row of weight 0.
+    """
 
     _start: Callable[[Recipe], Any]
 
@@ -48,6 +53,7 @@ class RiverEstimator(Checkpointable):
         self._slots_ = Slots(0, {})
         self._model_: Any = None
         self._has_warned_ = False
+        self._queue_: list[tuple[np.ndarray, list[tuple[int, ...]], Any, float]] = []
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -57,6 +63,7 @@ class RiverEstimator(Checkpointable):
     @exclusive
     def feature_importances_(self) -> dict[Hashable, float]:
         """Each key's share in what the model has learnt, among the keys that have a slot."""
+        self._settle()
         try:
             shares = [] if self._model_ is None else self._model_.importances().tolist()
         except NotImplementedError as error:
@@ -68,7 +75,17 @@ class RiverEstimator(Checkpointable):
         return {key: share / total for key, share in sums.items()}
 
     @exclusive
+    def _predict_one(self, x: Dict) -> Any:
+        slots = self._slots_
+        features = slots.read(x)
+        if self._model_ is None:
+            return None
+        with uninterrupted():
+            return self._play((slots.context(features), slots.tokens(features), 0, 0.0))[-1]
+
+    @exclusive
     def _predict(self, dicts: list[Dict]) -> np.ndarray | None:
+        self._settle()
         slots = self._slots_
         rows = [slots.read(x) for x in dicts]
         if self._model_ is None:
@@ -98,19 +115,33 @@ class RiverEstimator(Checkpointable):
         live = weights.nonzero()[0]
         if not len(live):
             return
-        if self._model_ is None:
+        if is_first := self._model_ is None:
             size, seed = self._room_for(len(rows[live[0]])), check_seed("seed", self.seed)
             model = self._start(Recipe(self.learner, self.num_learners, self.gamma, seed, size))
             self._slots_, self._model_ = Slots(size, {}), model
-        slots, numbers, tokens, admitted = self._slots_, [], [], []
+        slots = self._slots_
         for row in live.tolist():
             features = slots.read(dicts[row]) if slots.note(dicts[row]) else rows[row]
-            tokens.append(slots.tokens(features))
-            numbers.append(slots.context_then_see(features))
-            admitted.append(self._admit(targets[row]))
-        self._model_.learn(
-            Contexts.of(np.array(numbers), tokens), np.array(admitted), weights[live]
-        )
+            tokens, numbers = slots.tokens(features), slots.context_then_see(features)
+            self._queue_.append((numbers, tokens, self._admit(targets[row]), weights[row]))
+        if is_first or len(self._queue_) >= _LONGEST_QUEUE:  # a learner's faults show at once
+            self._play()
+
+    def _play(self, *more: tuple) -> np.ndarray:
+        """Plays the queue, and `more` rows after it. Call it inside `uninterrupted`."""
+        numbers, tokens, targets, weights = zip(*self._queue_, *more, strict=True)
+        self._queue_ = []
+        contexts = Contexts.of(np.array(numbers), tokens)
+        return self._model_.learn(contexts, np.array(targets), np.array(weights))
+
+    def _settle(self) -> None:
+        if self._queue_:
+            self._empty_queue()
+
+    @exclusive
+    def _empty_queue(self) -> None:
+        with uninterrupted():
+            self._play()
 
     def _weigh(self, targets: list[Any], weights: np.ndarray) -> np.ndarray:
         return weights

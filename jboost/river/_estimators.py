@@ -75,8 +75,7 @@ class OnlineRegressor(RiverEstimator, base.MiniBatchRegressor):
 
     def predict_one(self, x: Dict) -> float:
         """Predicts one row. It changes nothing."""
-        predictions = self._predict([x])
-        return 0.0 if predictions is None else float(predictions[0])
+        return float(self._predict_one(x) or 0.0)
 
     def predict_many(self, X: ArrayLike) -> ArrayLike:
         """Predicts a data frame's rows, as a series of the same library. It changes nothing."""
@@ -146,10 +145,10 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
     @exclusive
     def predict_proba_one(self, x: Dict, **kwargs: object) -> dict[Any, float]:
         """The probability of each class seen so far. It changes nothing."""
-        probabilities = self._predict([x])
+        probabilities = self._predict_one(x)
         if probabilities is None:
             return {}
-        return dict(zip(self._numbers_, probabilities[0].tolist(), strict=False))
+        return dict(zip(self._numbers_, probabilities.tolist(), strict=False))
 
     def predict_proba_many(self, X: ArrayLike) -> ArrayLike:
         """A data frame with a column for each class seen so far. It changes nothing."""
