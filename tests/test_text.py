@@ -138,7 +138,7 @@ def test_a_later_piece_is_read_as_the_first_was():
         (pd.Categorical([1, 0]), ["TRUE", "False"]),
         ([3, 7], pd.Categorical([3, 7])),
         ([1, 0], pd.Categorical([True, False])),
-        (["Oslo", "Lima"], [" Oslo", "Lima\xa0"]),
+        (["Oslo", "São Paulo"], [" Oslo", "Sa\u0303o\xa0Paulo "]),
     ],
 )
 def test_the_same_values_in_another_type_give_the_same_features(first, later):

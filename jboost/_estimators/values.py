@@ -5,6 +5,7 @@ import decimal
 import functools
 import hashlib
 import numbers
+import unicodedata
 from enum import Enum
 from typing import Any
 
@@ -106,8 +107,10 @@ def _category_name(value: object, verbatim: bool) -> str:
     # A reader may give the same code as "7" in one piece of a file, and as 7 or 7.0 in another.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    name = str(value)
-    return name if verbatim else _TRUTHS.get(name.strip().lower(), name.strip())
+    if verbatim:
+        return str(value)
+    name = " ".join(unicodedata.normalize("NFC", str(value)).split())
+    return _TRUTHS.get(name.lower(), name)
 
 
 @functools.lru_cache(maxsize=4096)
