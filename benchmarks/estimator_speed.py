@@ -29,7 +29,8 @@ def main() -> None:
         old, new = map(min, zip(*turns, strict=True))
         rows.append((job, f"{1e3 * old:,.2f}", f"{1e3 * new:,.2f}", f"{new / old:.2f}"))
     table = _report.table(("Job", "Release 0.1.0, ms", "Now, ms", "Ratio"), rows)
-    _report.publish(options.out, "estimator_speed", table, _report.machine())
+    clock = "CPU time" if options.clock == "process_time" else "Wall time"
+    _report.publish(options.out, "estimator_speed", table, f"{clock}. {_report.machine()}")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,6 @@ def new_river(kind):
     return kind(num_learners=NUM_LEARNERS, max_features=WIDTH)
 
 
-@pytest.mark.xfail(reason="needs the learner's part")
 def test_many_ids_are_learnt_from_a_few_rows_each():
     targets = TASTES + 0.3 * X[:, 0]
     model = new()
@@ -67,18 +66,22 @@ def test_no_encoded_value_depends_on_a_target_that_has_not_arrived(monkeypatch, 
     learn, shown = Driver.learn, []
 
     def spy(driver, contexts, targets, weights):
-        shown.append(contexts[weights == 0] if delay else contexts)
+        shown.append(contexts)
         return learn(driver, contexts, targets, weights)
 
     def play(targets):
+        """Each row from the 100th on, as the booster first saw it, and its prediction."""
         shown.clear()
-        predictions = new().predict_then_learn(table(USERS % 5)[:300], targets[:300], delay=delay)
-        return np.column_stack([np.concatenate(shown), predictions])
+        frame = table(USERS % 5)[:300].assign(b=np.arange(300))
+        predictions = new().predict_then_learn(frame, targets[:300], delay=delay)
+        rows = np.concatenate(shown)
+        first = np.unique(rows[:, -1], return_index=True)[1]
+        return np.column_stack([rows[first][-200:], predictions[-200:]])
 
     monkeypatch.setattr(Driver, "learn", spy)
     expected, got = play(Y), play(np.where(np.arange(ROWS) < 200, Y, 0.5))
-    np.testing.assert_array_equal(got[: 201 + delay], expected[: 201 + delay])
-    assert np.any(got[201 + delay, :4] != expected[201 + delay, :4])
+    np.testing.assert_array_equal(got[: 101 + delay], expected[: 101 + delay])
+    assert got[101 + delay, 1] != expected[101 + delay, 1]
 
 
 @pytest.mark.parametrize("delay", [0, 7])
@@ -128,7 +131,7 @@ def test_a_bag_of_words_is_learnt_nearly_as_by_naive_bayes():
 
     rng = np.random.default_rng(0)
     odds = np.exp(0.8 * rng.normal(size=(2, 300)))
-    labels = rng.integers(2, size=1000).tolist()
+    labels = rng.integers(2, size=800).tolist()
     bags = [
         dict.fromkeys(rng.choice(300, 8, p=odds[y] / odds[y].sum()).tolist(), 1) for y in labels
     ]

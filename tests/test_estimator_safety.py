@@ -114,7 +114,6 @@ def test_a_forked_worker_gets_an_error_that_names_spawn(rows):
         pool.apply_async(rows.predict, (0,)).get(timeout=30)
 
 
-@pytest.mark.xfail(reason="needs the learner's part")
 def test_a_pickle_opened_with_x64_predicts_the_same():
     features = np.round(np.abs(X), 1)
     with jax.enable_x64(False):

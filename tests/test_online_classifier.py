@@ -139,7 +139,6 @@ def test_a_checkpoint_goes_on_bit_for_bit():
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize("one_in", [50, 200])
-@pytest.mark.xfail(reason="needs the learner's part")
 def test_a_balanced_rare_class_gets_half(method, one_in):
     labels = np.random.default_rng(0).permutation(10_000) % one_in == 0
     model = getattr(new(class_weight="balanced"), method)(np.zeros((10_000, WIDTH)), labels)

@@ -103,10 +103,12 @@ def test_predictions_lie_among_past_targets(clean):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e-6, 0), (1, 1e6), (1e-3, -1e9)])
-def test_scale_and_offset_cost_nothing(clean, scale, offset):
-    targets = scale * Y + offset
-    predictions = new().predict_then_learn(scale * X + offset, targets)
-    assert late_error(predictions, targets) == pytest.approx(late_error(clean, Y), rel=0.1)
+def test_scale_and_offset_cost_nothing(scale, offset):
+    def error(features, targets):  # rounding alone sends so few trees another way, as a seed does
+        runs = (new(random_state=seed).predict_then_learn(features, targets) for seed in range(3))
+        return np.mean([late_error(predictions, targets) for predictions in runs])
+
+    assert error(scale * X + offset, scale * Y + offset) == pytest.approx(error(X, Y), rel=0.1)
 
 
 @pytest.mark.parametrize("row", [0, 1, 400])
@@ -369,7 +371,6 @@ def test_a_delay_is_a_loop_that_learns_each_row_late():
         model.predict_then_learn(X, Y, delay=-1)
 
 
-@pytest.mark.xfail(reason="needs the learner's part")
 def test_feature_importances_pick_out_the_columns_that_matter(model):
     shares = model.feature_importances_
     assert shares.sum() == pytest.approx(1)

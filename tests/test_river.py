@@ -169,7 +169,6 @@ def test_a_class_weight_is_a_weight():
     assert weighted.predict_proba_one(DICTS[0]) == plain.predict_proba_one(DICTS[0])
 
 
-@pytest.mark.xfail(reason="needs the learner's part")
 def test_feature_importances_are_by_key():
     model = new(OnlineRegressor)
     model.learn_many(pd.DataFrame(X), Y)
