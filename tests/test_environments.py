@@ -87,15 +87,15 @@ def test_environments_and_functions_share_a_grid_and_seeds_fix_the_draws():
     assert_close(result.mean_loss.values[:, 1], np.mean(1 / np.arange(1, ROWS + 1) ** 2))
 
 
-def test_the_gradient_in_an_environment_s_numbers_matches_finite_differences():
+def test_the_gradient_in_an_environment_s_numbers_matches_finite_differences(x64):
     def cost(leak):
         result = jboost.simulate(BOOSTER, Tank(leak, 0.1), num_rounds=12, delay=1, num_points=3)
         return result.mean_loss.values.sum() + result.mean_reports["level"].values.sum()
 
     both = drivers.quick_jit(jax.value_and_grad(cost))
-    difference = (both(0.31)[0] - both(0.29)[0]) / 0.02
+    difference = (both(0.3 + 1e-6)[0] - both(0.3 - 1e-6)[0]) / 2e-6
     assert abs(difference) > 0.1
-    assert float(both(0.3)[1]) == pytest.approx(float(difference), rel=5e-3)
+    assert float(both(0.3)[1]) == pytest.approx(float(difference), rel=1e-5)
 
 
 class Tiring(jboost.Environment):

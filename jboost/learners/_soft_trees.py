@@ -31,7 +31,7 @@ _GOLDEN = np.uint32(0x9E3779B9)  # 2³²/φ, whose multiples spread evenly over 
 
 
 @stored_as("learners.SoftTreesWindow")
-class _Window(NamedTuple):
+class _RecentRows(NamedTuple):
     """Recent rows, in a ring."""
 
     contexts: jax.Array
@@ -56,7 +56,7 @@ class _SoftShared(NamedTuple):
     scaler: Scaler
     curvature: Curvature
     level: jax.Array  # (action size,), to which every tree adds its leaves
-    window: _Window
+    window: _RecentRows
 
 
 @stored_as("learners.SoftTrees")
@@ -114,7 +114,7 @@ class SoftTrees(StackedLearner):
         splits = jnp.concatenate([first + _SECOND_FEATURE * share * second, _THRESHOLD * threshold])
 
         rings = (jnp.zeros((self.window, *shape)) for shape in ((width,), (size,), ()))
-        window = _Window(*rings, jnp.uint32(0))  # type: ignore[call-arg]
+        window = _RecentRows(*rings, jnp.uint32(0))  # type: ignore[call-arg]
         leaves, masses = jnp.zeros((size, 2**self.depth, count)), jnp.zeros((2**self.depth, count))
         copies = self.sharpness * splits, jnp.zeros_like(splits), leaves, masses
         shared = _SoftShared(Scaler.empty(width), Curvature.empty(), jnp.zeros(size), window)
@@ -144,7 +144,7 @@ class SoftTrees(StackedLearner):
         means = jnp.matmul(outputs, shares / shares.sum(), precision="highest")
         aims = means[: len(rows)] + curvature.residuals(feedback, mixer)[:, -1]
         aims = project_offsets(mixer.decision_set, mixer.gamma * aims) / mixer.gamma
-        window = _Window(
+        window = _RecentRows(
             kept_rows,
             window.aims.at[new].set(aims, mode="drop"),
             window.weights.at[new].set(weights, mode="drop"),

@@ -41,7 +41,7 @@ class _Total(NamedTuple):
         return _Total(total, jnp.where(jnp.isfinite(total), (total - self.value) - corrected, 0))
 
 
-class Progress(NamedTuple):
+class CellState(NamedTuple):
     """A run between two rounds."""
 
     state: State
@@ -72,7 +72,7 @@ class Cell(Struct):
     def num_windows(self) -> int:
         return -(-self.num_rounds // self.window)
 
-    def start(self, case: Case, seed: Scalar, source: PyTree) -> Progress:
+    def start(self, case: Case, seed: Scalar, source: PyTree) -> CellState:
         algorithm, t, key = case.algorithm, jnp.int32(0), _draw_keys(seed)[0]
         scene: PyTree
         if self.streams is None:
@@ -94,14 +94,14 @@ class Cell(Struct):
         queue = _delay.empty_queue(algorithm, state, row, delay) if delay else None
         totals = {name: _zero(leaf.shape[row.weight.ndim :]) for name, leaf in reports.items()}
         losses = _zero((1 + len(self.comparators),))
-        return Progress(state, queue, scene, t, losses, totals, jnp.int32(0), jnp.int32(NEVER))
+        return CellState(state, queue, scene, t, losses, totals, jnp.int32(0), jnp.int32(NEVER))
 
     def advance(
-        self, case: Case, seed: Scalar, source: PyTree, progress: Progress, num_windows: int
-    ) -> tuple[Progress, CellResult]:
+        self, case: Case, seed: Scalar, source: PyTree, progress: CellState, num_windows: int
+    ) -> tuple[CellState, CellResult]:
         """Plays some windows. Rounds past the end of the run are padding."""
 
-        def end_window(progress: Progress) -> tuple[Progress, PyTree]:
+        def end_window(progress: CellState) -> tuple[CellState, PyTree]:
             totals = progress.losses, progress.reports
             losses, reports = jax.tree.map(jnp.zeros_like, totals)
             sums = totals[0].value, {name: total.value for name, total in totals[1].items()}
@@ -119,8 +119,8 @@ class Cell(Struct):
         return progress, CellResult(*sums, *rows, *ending)  # type: ignore[call-arg]
 
     def _play_round(
-        self, case: Case, seed: Scalar, source: PyTree, progress: Progress
-    ) -> tuple[Progress, PyTree]:
+        self, case: Case, seed: Scalar, source: PyTree, progress: CellState
+    ) -> tuple[CellState, PyTree]:
         algorithm, state, queue = case.algorithm, progress.state, progress.queue
         draw = functools.partial(self._draw, case, seed, source, state)
         scene, (row, reports) = self._draw_round(draw, progress.scene, progress.t)
@@ -142,7 +142,7 @@ class Cell(Struct):
         losses = _rounds.each(functools.partial(self._losses, algorithm), row)(row, entry)
         skipped = jnp.ravel(entry.skipped & row.is_real)
         rounds = progress.t + jnp.arange(self.batch_size, dtype=jnp.int32)
-        progress = Progress(
+        progress = CellState(
             state,
             queue,
             scene,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jboost._types import PyTree, Scalar
-from jboost.simulate._cell import Cell, CellResult, Progress
+from jboost.simulate._cell import Cell, CellResult, CellState
 from jboost.simulate._settings import Case, Settings
 
 AXES = ("seed", "settings", "stream")
@@ -50,7 +50,7 @@ def run_piece(tiling: Tiling, piece: Piece) -> CellResult:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def start_piece(tiling: Tiling, piece: Piece) -> Progress:
+def start_piece(tiling: Tiling, piece: Piece) -> CellState:
     """Each leaf leads with the three axes, of length 1 in a block where the axis never affects it.
 
     So a round count, say, stays one number between calls, and a branch on it stays a branch.
@@ -71,23 +71,23 @@ def start_piece(tiling: Tiling, piece: Piece) -> Progress:
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
 def advance_piece(
-    tiling: Tiling, num_windows: int, piece: Piece, progress: Progress
-) -> tuple[Progress, CellResult]:
+    tiling: Tiling, num_windows: int, piece: Piece, progress: CellState
+) -> tuple[CellState, CellResult]:
     advance = functools.partial(Cell.advance, num_windows=num_windows)
     block = functools.partial(_over_block, tiling.block, advance)
     return _on_devices(tiling, block, piece, progress)
 
 
-def _find_affected(block: Shape, piece: Piece) -> dict[int, Progress]:
+def _find_affected(block: Shape, piece: Piece) -> dict[int, CellState]:
     """For each axis under `vmap`, whether it comes to affect each leaf of a run's progress."""
     axes, found = [axis for axis in (2, 1, 0) if block[axis] > 1], []
 
     @jax.custom_batching.custom_vmap
-    def probe(progress: Progress, place: PyTree) -> PyTree:
+    def probe(progress: CellState, place: PyTree) -> PyTree:
         return place
 
     @probe.def_vmap
-    def record(size: int, batched: list[PyTree], progress: Progress, place: PyTree) -> PyTree:
+    def record(size: int, batched: list[PyTree], progress: CellState, place: PyTree) -> PyTree:
         found.append(batched[0])
         return probe(progress, place), batched[1]
 
