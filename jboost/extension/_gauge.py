@@ -19,6 +19,7 @@ _PROBE = 0.55  # diameters from the centre: just past the edge, to see a kink th
 _MEMORY = 2000.0  # rows
 _OUTLIER = 30.0  # times the usual size, beyond which a row does not move the means further
 _HEADROOM = 2.0  # times the steepest gradient that a constant action has met
+_FIRST_STEP = 0.05  # diameters, for that gradient, if the loss bends enough across the set
 
 
 class LossReading(NamedTuple):
@@ -112,3 +113,13 @@ def limited(gauge: Gauge, gradient: jax.Array, point: jax.Array, center: jax.Arr
     limit, (size, direction) = _HEADROOM * gauge.steepest, polar(gradient)
     uphill = jnp.where(jnp.isfinite(size), direction, polar(point - center - gauge.mean_offset)[1])
     return jnp.where((size <= limit) | (limit == 0), gradient, limit * uphill)
+
+
+def early_curvature(gauge: Gauge, diameter: Scalar) -> jax.Array:
+    """A curvature to add in the first rounds, which fades as one over their number.
+
+    The learners measure the curvature where the mixes are. At the foot of a steep slope that is
+    tiny, and their first steps would cross the whole set.
+    """
+    bend = jnp.minimum(gauge.bend, gauge.steepest / _FIRST_STEP)
+    return jnp.where(gauge.rows < _MEMORY, bend / (diameter * jnp.maximum(gauge.rows, 1)), 0)

@@ -134,10 +134,11 @@ class CostRegression(Struct):
             if self.gauge is None or not self.loss.may_be_steep:
                 return gradients
             limit = jax.vmap(_gauge.limited, (None, 0, 0, None))
+            tamed = limit(self.gauge, gradients, points, self._center)
+            # A pull towards the action adds curvature, and does not move the point of rest.
+            pull = _gauge.early_curvature(self.gauge, self._diameter) * (points - action[None])
             is_sound = jnp.isfinite(self._slope(action, target)).all()  # or the target is at fault
-            return jnp.where(
-                is_sound, limit(self.gauge, gradients, points, self._center), gradients
-            )
+            return jnp.where(is_sound, tamed + jnp.where(tamed != 0, pull, 0), gradients)
 
         def by(method: Callable[..., jax.Array]) -> Callable[[], jax.Array]:
             return lambda: over_rows(method, points, actions, targets)
