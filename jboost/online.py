@@ -102,6 +102,7 @@ class OnlineBooster(Struct):
             kappa=check_kappa(self.kappa),
         )
 
+    @jax.transfer_guard("allow")
     def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
         _checks.key(key)
@@ -117,15 +118,18 @@ class OnlineBooster(Struct):
         )
         return self._init(key, context)
 
+    @jax.transfer_guard("allow")
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
         return self._predict(state, _flatness.watch(self, state, _checks.context(state, context)))
 
+    @jax.transfer_guard("allow")
     def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
         """Returns the action for each of many rows, much faster than `predict` on each."""
         contexts = _checks.floats("contexts", contexts, (None, *_checks.context_shape(state)))
         return self._predict_batch(state, _flatness.watch(self, state, contexts))
 
+    @jax.transfer_guard("allow")
     def update(
         self, state: OnlineState, context: ArrayLike, target: Target, weight: Scalar = 1.0
     ) -> tuple[OnlineState, OnlineInfo]:
@@ -141,6 +145,7 @@ class OnlineBooster(Struct):
         self.raise_if_skipped(info.skipped, weight)
         return state, info
 
+    @jax.transfer_guard("allow")
     def update_batch(
         self, state: OnlineState, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
     ) -> tuple[OnlineState, OnlineInfo]:

@@ -19,7 +19,8 @@ _PROBE = 0.55  # diameters from the centre: just past the edge, to see a kink th
 _MEMORY = 2000.0  # rows
 _OUTLIER = 30.0  # times the usual size, beyond which a row does not move the means further
 _HEADROOM = 2.0  # times the steepest gradient that a constant action has met
-_FIRST_STEP = 0.05  # diameters, for that gradient, if the loss bends enough across the set
+_FIRST_STEP = 0.05  # diameters, for that gradient, under a steep loss
+_OVERFLOW = 1e30  # stands for a gradient that is not finite
 
 
 class LossReading(NamedTuple):
@@ -28,6 +29,7 @@ class LossReading(NamedTuple):
     size: jax.Array  # the length of the gradient at the action
     bend: jax.Array  # the change in the gradient over one diameter
     turn: jax.Array  # the same, as a share of the gradient
+    surge: jax.Array  # how much more it changes on one side of the centre; 0 for a quadratic
     steepness: jax.Array  # the length of the gradient at the mean of the past actions
 
 
@@ -39,9 +41,10 @@ class Gauge(NamedTuple):
     """
 
     rows: jax.Array
-    size: jax.Array  # these three are the means of the readings
+    size: jax.Array  # these four are the means of the readings
     bend: jax.Array
     turn: jax.Array
+    surge: jax.Array
     steepest: jax.Array  # the largest recent steepness
     mean_offset: jax.Array  # of the actions from the centre
     is_nearly_linear: jax.Array
@@ -53,9 +56,8 @@ class Gauge(NamedTuple):
         if not (loss.may_be_nearly_linear or loss.may_be_steep):
             return None
         zero, offset = jnp.zeros(()), jnp.zeros(jnp.shape(decision_set.center))
-        return cls(
-            zero, zero, zero, zero, zero, offset, jnp.array(False), decision_set.find_plane()
-        )
+        plane = decision_set.find_plane()
+        return cls(zero, zero, zero, zero, zero, zero, offset, jnp.array(False), plane)
 
 
 def read(
@@ -75,7 +77,8 @@ def read(
     travel = jnp.maximum(norm(action - center) / diameter, 0.1)
     bend = jnp.maximum(jnp.where(is_sound, change, 0), norm(played - central) / travel)
     turn = jnp.where(is_sound, divide(change, total), 1)
-    return LossReading(norm(played), bend, turn, norm(slope(center + gauge.mean_offset)))
+    surge = jnp.fmin(jnp.abs(norm(ahead - central) - norm(central - behind)), _OVERFLOW)
+    return LossReading(norm(played), bend, turn, surge, norm(slope(center + gauge.mean_offset)))
 
 
 def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.Array) -> Gauge:
@@ -97,6 +100,7 @@ def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.A
         blend(gauge.size, readings.size, gauge.size),
         blend(gauge.bend, readings.bend, gauge.size + gauge.bend),
         turn,
+        blend(gauge.surge, readings.surge),
         jnp.maximum(steepest, (1 - share * count) * gauge.steepest),
         blend(gauge.mean_offset, offsets),
         (turn < jnp.where(gauge.is_nearly_linear, _STOPS, _STARTS)) & (rows > 0),
@@ -121,5 +125,5 @@ def early_curvature(gauge: Gauge, diameter: Scalar) -> jax.Array:
     The learners measure the curvature where the mixes are. At the foot of a steep slope that is
     tiny, and their first steps would cross the whole set.
     """
-    bend = jnp.minimum(gauge.bend, gauge.steepest / _FIRST_STEP)
+    bend = jnp.clip(gauge.surge - _HEADROOM * gauge.steepest, 0, gauge.steepest / _FIRST_STEP)
     return jnp.where(gauge.rows < _MEMORY, bend / (diameter * jnp.maximum(gauge.rows, 1)), 0)

@@ -135,10 +135,12 @@ class CostRegression(Struct):
                 return gradients
             limit = jax.vmap(_gauge.limited, (None, 0, 0, None))
             tamed = limit(self.gauge, gradients, points, self._center)
-            # A pull towards the action adds curvature, and does not move the point of rest.
-            pull = _gauge.early_curvature(self.gauge, self._diameter) * (points - action[None])
+            if self.allowed:
+                # A pull towards the action adds curvature, and does not move the point of rest.
+                pull = _gauge.early_curvature(self.gauge, self._diameter) * (points - action[None])
+                tamed += jnp.where(tamed != 0, pull, 0)
             is_sound = jnp.isfinite(self._slope(action, target)).all()  # or the target is at fault
-            return jnp.where(is_sound, tamed + jnp.where(tamed != 0, pull, 0), gradients)
+            return jnp.where(is_sound, tamed, gradients)
 
         def by(method: Callable[..., jax.Array]) -> Callable[[], jax.Array]:
             return lambda: over_rows(method, points, actions, targets)
@@ -152,7 +154,7 @@ class CostRegression(Struct):
     def _read(self, action: jax.Array, target: Target) -> _gauge.LossReading:
         if self._is_linear:
             size, zero = norm(self._slope(action, target)), jnp.zeros(())
-            return _gauge.LossReading(size, zero, zero, size)
+            return _gauge.LossReading(size, zero, zero, zero, size)
         slope = functools.partial(self._slope, target=target)
         return _gauge.read(self._measured, slope, action, self._center, self._diameter)
 

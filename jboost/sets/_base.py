@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks
 from jboost._struct import Struct
-from jboost._types import ArrayLike, PyTree, Scalar
+from jboost._types import ArrayLike, Scalar
 from jboost._vectors import norm, polar
 from jboost.sets._iterative import probe_plane, reported
 from jboost.sets._nearest_mix import nearest_mix
@@ -115,12 +114,6 @@ class ConvexSet(Struct, abc.ABC):
         if center.size > 1:
             return None
         return self.project(center - self.diameter), self.project(center + self.diameter)
-
-    def _flatten(self) -> PyTree:
-        # JAX remembers the type that it gave a NumPy array, even after x64 is switched. It has
-        # never seen a new view.
-        children, layout = super()._flatten()
-        return [(key, v.view() if type(v) is np.ndarray else v) for key, v in children], layout
 
     def _point(self, name: str, value: ArrayLike) -> jax.Array:
         return _checks.floats(name, value, jnp.shape(self.center))
