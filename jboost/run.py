@@ -44,7 +44,6 @@ class _Carry(NamedTuple):
     """What one chunk hands to the next."""
 
     state: State
-    first_row: jax.Array
     waiting: Waiting | None
 
 
@@ -134,12 +133,16 @@ def run(
     if waiting is not None:
         rows = rows._replace(is_real=np.ones(len(rows.weight), bool))
 
-    carry = _Carry(state, first_row, waiting)
-    if _checks.is_staged() or _checks.is_traced(algorithm, carry, rows, key):
-        carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows)
+    carry = _Carry(state, waiting)
+    if _checks.is_staged() or _checks.is_traced(algorithm, carry, rows, key, first_row):
+        carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows, first_row)
     else:
         placed, key, carry = _to_device((algorithm, key, carry))
-        scan = functools.partial(_scan, placed, key, batch_size, delay)
+
+        def scan(carry: _Carry, chunk: Row, done: int = 0) -> tuple[_Carry, PyTree]:
+            number = np.uint32((int(first_row) + done) % 2**32)
+            return _scan(placed, key, batch_size, delay, carry, *_to_device((chunk, number)))
+
         carry, trace = _scan_chunks(algorithm, scan, carry, rows, chunk_size, progress)
     return (carry.state, trace, carry.waiting) if returns_waiting else (carry.state, trace)
 
@@ -175,14 +178,14 @@ def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, prog
 
 def _scan_chunks(
     algorithm: Algorithm,
-    scan: Callable[[_Carry, Row], tuple[_Carry, PyTree]],
+    scan: Callable[..., tuple[_Carry, PyTree]],
     carry: _Carry,
     rows: Row,
     chunk_size: int,
     progress: bool,
 ) -> tuple[_Carry, PyTree]:
     if not len(rows.weight):
-        return scan(carry, _to_device(rows))
+        return scan(carry, rows)
     if carry.waiting is not None and carry.waiting.weights is None:
         # Empty rows in its place give the first chunk the shapes, and the compilation, of the rest.
         shapes = jax.eval_shape(scan, carry, next(_chunks.cut(rows, chunk_size))[1])[0].waiting
@@ -193,7 +196,7 @@ def _scan_chunks(
     try:
         with _chunks.progress_bar(progress, len(rows.weight), "row") as advance:
             for count, chunk in _chunks.cut(rows, chunk_size):
-                following, trace = scan(carry, _to_device(chunk))
+                following, trace = scan(carry, chunk, done)
                 if _checks.is_traced(following, trace):  # a loss closes over a traced value
                     return scan(carry, rows)
                 traces.append(jax.device_get(trace))  # this waits for the chunk
@@ -219,12 +222,17 @@ def _to_device(tree: PyTree) -> PyTree:
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "delay"))
 def _scan(
-    algorithm: Algorithm, key: ArrayLike, batch_size: int, delay: int, carry: _Carry, rows: Row
+    algorithm: Algorithm,
+    key: ArrayLike,
+    batch_size: int,
+    delay: int,
+    carry: _Carry,
+    rows: Row,
+    first_row: Scalar,
 ) -> tuple[_Carry, PyTree]:
-    state, waiting = carry.state, carry.waiting
-    first_row, count = jnp.uint32(carry.first_row), len(rows.weight)
+    state, waiting = carry
     if key is not None:  # a row's key depends on its number alone, however the rows are grouped
-        numbers = first_row + jnp.arange(count, dtype=jnp.uint32)
+        numbers = jnp.uint32(first_row) + jnp.arange(len(rows.weight), dtype=jnp.uint32)
         rows = rows._replace(key=jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
     if waiting is None:
         state, trace = _rounds.play_rows(algorithm, state, rows, batch_size)
@@ -232,4 +240,4 @@ def _scan(
         state, waiting, trace = _delay.play_rows_late(
             algorithm, state, waiting, rows, batch_size, delay
         )
-    return _Carry(state, first_row + count, waiting), trace
+    return _Carry(state, waiting), trace
