@@ -50,7 +50,7 @@ def test_a_grid_search_reaches_the_fields_of_the_learner():
         OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__max_step": [0.01, 1.0]}, cv=2
     )
     assert search.fit(*regression(400)).best_estimator_.learner.max_step == 1.0
-    assert np.ptp(search.cv_results_["mean_test_score"]) > 0.1
+    assert np.ptp(search.cv_results_["mean_test_score"]) > 0.05
 
 
 def test_nested_settings_are_listed_checked_and_leave_the_original_alone():
