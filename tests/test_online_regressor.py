@@ -349,6 +349,7 @@ def test_the_order_of_a_table_does_not_matter_to_fit():
         np.array([60, "NaT"], "timedelta64[s]"),
         pd.Series(pd.to_timedelta([60, None], "s")),
         pd.Series([1, None], dtype="Int64"),
+        pd.Series(["1.5", "?"]),
     ],
 )
 def test_a_hidden_target_is_refused_with_its_row(targets):

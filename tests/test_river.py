@@ -87,7 +87,18 @@ def test_a_new_key_takes_the_place_of_one_that_has_gone():
 def test_values_of_every_kind_are_taken():
     model = new(OnlineRegressor)
     when = datetime.datetime(2024, 3, 1, tzinfo=datetime.UTC)
-    for value in (None, np.nan, np.inf, 2e19, True, np.float32(3), when, when.date(), 10**400):
+    for value in (
+        None,
+        np.ma.masked,
+        np.nan,
+        np.inf,
+        2e19,
+        True,
+        np.float32(3),
+        when,
+        when.date(),
+        10**400,
+    ):
         model.learn_one({"key": value}, 1)
         model.learn_one({}, 2)
         assert 1 <= model.predict_one({"key": value, "unseen": "text"}) <= 2

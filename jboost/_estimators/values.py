@@ -86,7 +86,7 @@ def calendar(seconds: ArrayLike, local_seconds: ArrayLike) -> tuple[ArrayLike, .
 
 # pandas' own types are told by name, so that it need not be installed.
 def _is_null(value: object) -> bool:
-    return value is None or type(value).__name__ == "NAType"
+    return value is None or type(value).__name__ in ("NAType", "MaskedConstant")
 
 
 def _is_period(value: object) -> bool:

@@ -74,6 +74,9 @@ def read_targets(y: ArrayLike) -> np.ndarray:
     """Finite float64 targets, of shape (rows,) or (rows, outputs)."""
     if not sparse.issparse(y) and (y := _checks.unmasked(y)).dtype.kind in "mM":
         y = np.where(np.isnat(y), np.nan, y.astype(np.int64))
+    for row, cell in enumerate(y if y.dtype.kind in "OU" and y.ndim == 1 else ()):
+        if isinstance(cell, str) and not _is_float(cell):
+            raise ValueError(f"y must be finite numbers, and row {row} holds the text {cell!r}")
     targets = check_array(
         y,
         dtype=np.float64,
@@ -85,6 +88,14 @@ def read_targets(y: ArrayLike) -> np.ndarray:
     finite = np.isfinite(targets).all(axis=tuple(range(1, targets.ndim)))
     _checks.refuse_unless(finite, "y", "finite, with no NaN, infinity or missing value")
     return targets
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def read_labels(name: str, y: ArrayLike) -> np.ndarray:
