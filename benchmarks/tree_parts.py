@@ -12,7 +12,7 @@ import numpy as np
 
 import jboost
 from benchmarks import _data, _report
-from jboost import _xla, learners, losses, sets
+from jboost import _loop, _rounds, _xla, learners, losses, sets
 
 ROWS, WIDTH = 10_000, 20  # every stream is cut or padded to this, so each variant compiles once
 REAL = "california", "concrete", "airfoil", "abalone", "bike_hourly"
@@ -55,10 +55,12 @@ def errors(found: dict, changes: dict, num_learners: int, seeds: int) -> np.ndar
     """Each stream's mean squared error, with some settings or constants changed."""
     learner = learners.AdaptiveTrees(**{key: v for key, v in changes.items() if "." not in key})
     jax.clear_caches()
-    run, results = (
-        _xla.quick_jit(lambda *rows: jboost.run(*rows[:-1], weights=rows[-1])[1].losses),
-        [],
+    run = _xla.quick_jit(
+        lambda booster, state, rows, count: (
+            _rounds.play_rows(booster, state, rows, count=count)[1].losses
+        )
     )
+    results = []
     with contextlib.ExitStack() as stack:
         for name in filter(lambda key: "." in key, changes):
             stack.enter_context(mock.patch(f"jboost.learners._adaptive.{name}", changes[name]))
@@ -71,12 +73,17 @@ def errors(found: dict, changes: dict, num_learners: int, seeds: int) -> np.ndar
             rows = (
                 np.pad(contexts, ((0, gap), (0, WIDTH - contexts.shape[1]))),
                 np.pad(targets, (0, gap)),
-                np.arange(ROWS) < len(targets),
+                np.ones(ROWS),
             )
             starts = (booster.init(jax.random.key(seed), rows[0][0]) for seed in range(seeds))
             results.append(
                 np.mean(
-                    [run(booster, start, *rows)[_data.WARM_UP : len(targets)] for start in starts]
+                    [
+                        run(booster, start, _loop.Row(*rows), len(targets))[
+                            _data.WARM_UP : len(targets)
+                        ]
+                        for start in starts
+                    ]
                 )
             )
     return np.array(results)

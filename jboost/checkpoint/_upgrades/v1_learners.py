@@ -16,7 +16,28 @@ def upgrade(content: Node) -> Node:
         "learners.Damper": _damper,
         "bandit.ContextualBandit": _bandit,
     }
-    return rewrite(content, rules)
+    return _pin_depth(rewrite(content, rules))
+
+
+def _pin_depth(node: Node) -> Node:
+    """For scalar actions `depth=None` was 10. A model and its state lie under one node."""
+    depths: set[int] = set()
+    rewrite(node, {"learners.Splits": lambda table: depths.add(table["array"].shape[-3])})
+    if 10 not in depths:
+        return node
+    if len(depths) > 1:  # an estimator with boosters of several sizes
+        if isinstance(node, list):
+            return [*map(_pin_depth, node)]
+        return {key: _pin_depth(value) for key, value in node.items()}
+
+    def trees(depth: Node = None, **fields: Node) -> Node:
+        return instance("learners.AdaptiveTrees", depth=depth or 10, **fields)
+
+    def holder(name: str) -> Callable[..., Node]:
+        return lambda **fields: instance(name, **rewrite(fields, {"learners.AdaptiveTrees": trees}))
+
+    names = "online.OnlineBooster", "bandit.ContextualBandit", "optimizers.FromOnline"
+    return rewrite(node, {name: holder(name) for name in names})
 
 
 def _bandit(**fields: Node) -> Node:
@@ -85,7 +106,7 @@ def _adaptive_trees(
             rounds, np.concatenate([np.reshape(x, (*zero.shape, -1)) for x in numbers], -1)
         ),
         splits=instance(
-            "learners.Splits", table=like(rounds, _splits(*_arrays(splits), merits.shape[-1]))
+            "learners.Splits", table=like(rounds, _splits(merits.shape[-1], *_arrays(splits)))
         ),
         rows=like(rounds, np.concatenate([contexts, nothing, residuals, nothing], axis=-1)),
         last_steps=last_steps,
@@ -94,7 +115,7 @@ def _adaptive_trees(
 
 
 def _splits(
-    first: np.ndarray, second: np.ndarray, slope: np.ndarray, cut: np.ndarray, features: int
+    features: int, first: np.ndarray, second: np.ndarray, slope: np.ndarray, cut: np.ndarray
 ) -> np.ndarray:
     """An index was into each feature, each negated, and a last 0."""
     signed_first = np.where(first < features, 1, -1) * (first % features + 1)

@@ -21,11 +21,11 @@ _ROWS_A_TURN = 86  # a round has a turn to renew for so many rows; on a GPU each
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
 _OLDEST = 2.0**15  # rows, past which renewal slows no further
 _SEARCHERS = 256  # trees that search for their splits; the others take theirs from these
-_SEARCHED_ROWS = 2048
+_LEAST_SEARCHED = 1024  # rows; even stale ones show which splits matter
 _CYCLE = 2**23  # float32 counts this far
 _BLOCK = 256  # rows; the work skips the blocks of the window that are still empty
 _OVERSHOOT = 1.5  # of a row's residual, added to its aim, since a leaf's mean smooths the aims
-_CREDITED = 0.3  # the share of its rows that count towards a new leaf's slowing steps
+_CREDITED = 0.4  # the share of its rows that count towards a new leaf's slowing steps
 _PARENT_ROWS = 1.0  # what the value of a node higher up counts for
 _LEVELS_APART = 3  # of the nodes that smooth a leaf
 
@@ -88,7 +88,7 @@ def _renew_if(
 ) -> _Trees:
     count = trees.splits.table.shape[2]
     # Every group spans the stack, as later copies weigh more in the mix.
-    group = np.arange(0, count, groups, np.int32) + done % groups
+    group = done % groups + np.arange(0, count, groups, dtype=np.int32)
     written = jnp.where(due, group, count)  # an index that is out of range writes nothing
     searchers = min(-(-_SEARCHERS // groups), len(group))
 
@@ -126,14 +126,11 @@ def _grow(
     draws = _draws.uniform(seed, done.astype(jnp.uint32), depth * (searchers * width + len(trees)))[
         0
     ]
-    searched = min(_SEARCHED_ROWS, len(ages))
     table, merits = search(
         draws[depth * len(trees) :].reshape(depth, searchers, width),
-        columns[:, :searched],
-        jax.lax.stop_gradient(past.applied * jnp.where(past.weights > 0, past.weights, 1))[
-            :searched
-        ],
-        jnp.minimum(window.filled, searched),
+        columns,
+        jax.lax.stop_gradient(past.applied * jnp.where(past.weights > 0, past.weights, 1)),
+        jnp.minimum(window.filled, jnp.maximum(horizon, _LEAST_SEARCHED).astype(jnp.int32)),
         jax.lax.stop_gradient(merits),
         block,
     )

@@ -45,7 +45,7 @@ def search(
     spreads, varies = _spreads(columns, filled)
     odds = jnp.where(varies, merits + _MERIT_FLOOR, 0)
     drawn = _draw(
-        draws[..., size:].reshape(depth, trees, DRAWS, -1), odds, spreads, columns, filled
+        draws[..., size:].reshape(depth, DRAWS, -1, trees), odds, spreads, columns, filled
     )
     residuals = jnp.where(present[:, None], residuals, 0)
     residuals -= jnp.sum(residuals, axis=0, keepdims=True) / jnp.maximum(filled, 1).astype(float)
@@ -63,18 +63,18 @@ def search(
                 jax.lax.dynamic_slice_in_dim(whole, index * block, block, axis=1)
                 for whole in (columns, leaves, counted)
             )
-            outcomes = _xla.pack_by_product(jnp.moveaxis(passed(candidates, features), 1, 0))
+            outcomes = _xla.pack_by_product(passed(candidates, features))
             totals = _add_rows(so_far[0], outcomes, nodes, amounts)
             return totals, jax.lax.dynamic_update_slice_in_dim(
                 so_far[1], outcomes, index * block, 1
             )
 
-        totals = jnp.zeros((trees, _SCORED_LEAVES, candidates.shape[2] + 1), jnp.int32)
+        totals = jnp.zeros((trees, _SCORED_LEAVES, candidates.shape[1] + 1), jnp.int32)
         totals, outcomes = jax.lax.fori_loop(0, -(-filled // block), add_block, (totals, leaves))
         best = jnp.argmax(_gains(totals, rows), axis=1).astype(jnp.int32)
         chosen = jnp.take_along_axis(
-            candidates, best[None, :, None], axis=2, mode="promise_in_bounds"
-        )[..., 0]
+            candidates, best[None, None], axis=1, mode="promise_in_bounds"
+        )[:, 0]
         return (2 * leaves + (outcomes >> best[:, None] & 1)) % _SCORED_LEAVES, chosen
 
     table = jax.lax.scan(grow, jnp.zeros((trees, rows), jnp.int32), jnp.arange(depth))[1]
@@ -99,11 +99,11 @@ def _spreads(columns: jax.Array, filled: jax.Array) -> tuple[jax.Array, jax.Arra
 def _draw(
     draws: jax.Array, odds: jax.Array, spreads: jax.Array, columns: jax.Array, filled: jax.Array
 ) -> jax.Array:
-    """Random splits that each pass through a row, shape (depth, 4, trees, candidates)."""
+    """Random splits that each pass through a row, shape (depth, 4, candidates, trees)."""
     features, bounds = len(odds), jnp.cumsum(odds)
-    picks = jnp.searchsorted(bounds, draws[:, :, :2] * bounds[-1], "right", method="compare_all")
-    one, other = jnp.moveaxis(jnp.minimum(picks, features - 1), 2, 0)
-    one_sign, other_sign, kind, tilt, row = jnp.moveaxis(draws[:, :, 2:], 2, 0)
+    picks = jnp.searchsorted(bounds, draws[:, :2] * bounds[-1], "right", method="compare_all")
+    one, other = jnp.moveaxis(jnp.minimum(picks, features - 1), 1, 0)
+    one_sign, other_sign, kind, tilt, row = jnp.moveaxis(draws[:, 2:], 1, 0)
     scale = _xla.take(spreads, one)
     slope = tilt * divide(scale, _xla.take(spreads, other))
     oblique = (kind < _OBLIQUE_SHARE) & (one != other) & (slope > 0)
@@ -126,8 +126,9 @@ def _tallies(residuals: jax.Array, present: jax.Array) -> jax.Array:
     count_bits, present = len(present).bit_length(), present[None, None]
     sizes = jnp.where(present, jnp.abs(residuals), 0)
     usual = divide(jnp.sum(sizes, axis=2, keepdims=True), jnp.sum(present, dtype=float))
-    scale = divide(jnp.ones(()), jnp.minimum(jnp.max(sizes, axis=2, keepdims=True), _WILD * usual))
-    rounded = jnp.round(((1 << (31 - 2 * count_bits)) - 1) * jnp.clip(residuals * scale, -1, 1))
+    clipped = jnp.where(present, jnp.clip(residuals, -_WILD * usual, _WILD * usual), 0)
+    room = (1 << (30 - count_bits)) - present.size  # for the sum of all sizes, after rounding
+    rounded = jnp.round(room * divide(clipped, jnp.sum(jnp.abs(clipped), axis=2, keepdims=True)))
     return jnp.where(present, (rounded.astype(jnp.int32) << count_bits) + 1, 0)
 
 

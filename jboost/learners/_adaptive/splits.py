@@ -32,7 +32,7 @@ class Splits(NamedTuple):
         """Gives some trees new splits. A tree that is out of range is ignored."""
         lines, count = 4 * len(table), self.table.shape[2]
         # Flat, since XLA would transpose both tables to write along their last axis.
-        places = np.arange(lines, dtype=np.int32)[:, None] * count + trees[None]
+        places = trees[None] + np.arange(lines, dtype=np.int32)[:, None] * count
         places = jnp.where(trees[None] < count, places, lines * count).ravel()
         return Splits(
             self.table.ravel().at[places].set(table.ravel(), mode="drop").reshape(self.table.shape)

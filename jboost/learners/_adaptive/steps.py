@@ -2,14 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _xla
 from jboost._mixing import Mixer
 from jboost._types import Scalar
 from jboost._vectors import divide
 from jboost.learners._adaptive.state import Statistics
-from jboost.learners._adaptive.window import Rows
+from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
 
 _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
@@ -28,7 +27,7 @@ def horizon(statistics: Statistics, window: int) -> jax.Array:
     return jax.lax.stop_gradient(window * statistics.curvature.steadiness**4 / drift**2)
 
 
-def replay_residuals(old: Rows, outputs: jax.Array, factor: jax.Array) -> jax.Array:
+def replay_residuals(old: PastRows, outputs: jax.Array, factor: jax.Array) -> jax.Array:
     """The residuals of a step of ridge regression in its dual form.
 
     A row is fitted once its error is λ times all that it has taught, so repeats do not overfit.
@@ -57,11 +56,10 @@ def step_sizes(
     """
     counts = leaves.read(slots)[1]
     weights = jnp.broadcast_to(weights[:, None, None], counts.shape)
-    is_new = (np.arange(len(weights)) < num_new)[:, None, None]
-    met, new = leaves.pooled(slots, weights), leaves.pooled(slots, jnp.where(is_new, weights, 0))
-    counts, met = _xla.stored(factor > 0, (counts + new, met))
-    steps = _RATE * factor / (counts + _PRIOR_ROWS)
+    met, new = leaves.pooled(slots, weights), leaves.pooled(slots[:num_new], weights[:num_new])
+    counts, met = _xla.stored(factor > 0, (counts, met))
+    steps = _RATE * factor / (counts + met + _PRIOR_ROWS)
     alone, together = (jnp.mean(steps * w, axis=1, keepdims=True) for w in (weights, met))
     steps /= jnp.maximum(1 + alone / max_step, together / max_step)
     steps /= 1 + _DAMPING * mixer.etas[None, :, None] * steps * met
-    return weights * steps, counts[:num_new], divide(weights, new)[:num_new]
+    return weights * steps, counts[:num_new] + new, divide(weights[:num_new], new)

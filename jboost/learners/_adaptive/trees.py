@@ -14,7 +14,7 @@ from jboost.learners import _draws
 from jboost.learners._adaptive import steps
 from jboost.learners._adaptive.splits import Splits
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
-from jboost.learners._adaptive.window import Rows
+from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
 from jboost.learners._offsets import flat, half_width, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
@@ -36,13 +36,13 @@ class AdaptiveTrees(StackedLearner):
     4. The steps grow if residuals in a leaf agree over time, as they do under drift, and old rows
        are then left out. The level follows what all contexts share: jumps, trends and correlated
        residuals. Whatever has not come true so far is shrunk towards the best constant.
-    5. Over each doubling of the stream, a quarter of the trees get new splits, each the best of
+    5. Each time the stream doubles, a quarter of the trees get new splits, each the best of
        some random ones by the residuals in the window. Their leaves are fitted to the window.
 
     The state holds N·2^depth·(action size + 1) numbers and the window, however long the stream.
 
     Attributes:
-        depth: Splits in a tree. `None` gives 10 for one number, 9 for up to four, and 8 for more.
+        depth: Splits in a tree. `None` gives 9 for actions of up to four numbers, and else 8.
         window: How many recent rows are kept, to choose splits by and to learn again.
         candidates: How many random splits compete for each level.
         max_step: The largest share of a row's residual that one round may remove.
@@ -121,7 +121,7 @@ class AdaptiveTrees(StackedLearner):
         outputs = mixer.weighted_sum(values)
         now, residuals, weights = self._observe(before, outputs, feedback, mixer)
         last = residuals[:, -1]
-        rows = Rows(contexts, outputs + last, last, weights)
+        rows = PastRows(contexts, outputs + last, last, weights)
         weights = now.curvature.weights(feedback)
 
         # 2. Old rows, as far as they can still be believed.
@@ -154,15 +154,12 @@ class AdaptiveTrees(StackedLearner):
         clipped = (
             shares * (to_offsets(mixer.decision_set, feedback.actions) - wanted) * (1 / mixer.gamma)
         )
-        # Masks over 1 + `replays` blocks of B rows, since a CPU is slow across a concatenation.
-        sizes, errors = (
-            part.reshape(-1, count, *part.shape[1:]) for part in (sizes, errors[:, None])
-        )
-        is_new = (np.arange(len(sizes)) == 0)[:, None, None, None]
-        moves = sizes[0] * residuals
-        leaves = leaves.add(
-            slots, jnp.where(is_new, (moves + clipped)[None], sizes * errors), totals
-        )
+        moves = sizes[:count] * residuals
+        new, sizes = _xla.stored(live.any(), (moves + clipped, sizes))
+        # A mask over 1 + `replays` blocks of B rows, since a CPU is slow across a concatenation.
+        old = (sizes * errors[:, None]).reshape(-1, *new.shape)
+        is_new = (np.arange(len(old)) == 0)[:, None, None, None]
+        leaves = leaves.add(slots, jnp.where(is_new, new[None], old), totals)
 
         # 4. The rate follows the agreement of the new residuals with their leaves' last steps.
         watched = min(mixer.num_learners, _WATCHED)
@@ -210,7 +207,7 @@ class AdaptiveTrees(StackedLearner):
 
     def _depth(self, mixer: Mixer) -> int:
         size = mixer.decision_set.center.size
-        return self.depth or (10 if size == 1 else 9 if size <= 4 else 8)
+        return self.depth or (9 if size <= 4 else 8)
 
     def _level(self, statistics: Statistics) -> jax.Array:
         base = statistics.level.base if self.prior is None else jnp.ravel(self.prior)

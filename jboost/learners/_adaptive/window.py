@@ -12,7 +12,7 @@ from jboost._vectors import divide
 _GOLDEN = 0.6180339887  # steps of this size round a circle spread most evenly
 
 
-class Rows(NamedTuple):
+class PastRows(NamedTuple):
     """Some rows, and what they said about the leaves. The last three have an action's size."""
 
     contexts: jax.Array
@@ -36,7 +36,7 @@ class Ring(NamedTuple):
 class Window(Struct):
     """A ring of rows. A row's age is 0 when it is the newest."""
 
-    table: jax.Array  # the fields of `Rows` side by side
+    table: jax.Array  # the fields of `PastRows` side by side
     ring: Ring
     usual_weight: jax.Array  # the unit of the weights that are read and written
     features: int = static()
@@ -45,10 +45,10 @@ class Window(Struct):
     def filled(self) -> jax.Array:
         return self.ring.filled.astype(jnp.int32)
 
-    def read(self, ages: jax.Array) -> Rows:
+    def read(self, ages: jax.Array) -> PastRows:
         rows = _xla.take(self.table, self._places(ages))
         aims, applied, weights = jnp.split(rows[:, self.features :], 3, axis=1)
-        return Rows(rows[:, : self.features], aims, applied, divide(weights, self.usual_weight))
+        return PastRows(rows[:, : self.features], aims, applied, divide(weights, self.usual_weight))
 
     def pick(self, count: int, horizon: jax.Array, arriving: int) -> tuple[jax.Array, jax.Array]:
         """Ages spread evenly below the horizon, and whether each is a row that is not a repeat."""
@@ -61,7 +61,7 @@ class Window(Struct):
         )
         return ages.astype(jnp.int32), (ages > before) & (ages < span)
 
-    def write(self, rows: Rows, live: jax.Array, ages: jax.Array) -> "Window":
+    def write(self, rows: PastRows, live: jax.Array, ages: jax.Array) -> "Window":
         """Adds the `live` ones of some new rows. The last rows revise those of these `ages`."""
         size, (filled, position, phase) = len(self.table), self.ring
         order = jnp.cumsum(live[: len(live) - len(ages)], dtype=float)
