@@ -30,9 +30,9 @@ PARTS = {
     "Search among candidates": {"candidates": 1},
     "Splits on two features": {"search._OBLIQUE_SHARE": 0.0},
     "Merits of features": {"search._MERIT_MEMORY": math.inf},
-    "Overshoot of new leaves": {"renewal._OVERSHOOT": 0.0},
-    "Credit for new leaves' rows": {"renewal._CREDITED": 0.0},
-    "Smoothing of new leaves": {"renewal._PARENT_ROWS": 1e-6},
+    "Overshoot of new leaves": {"refit._OVERSHOOT": 0.0},
+    "Credit for new leaves' rows": {"refit._CREDITED": 0.0},
+    "Smoothing of new leaves": {"refit._PARENT_ROWS": 1e-6},
 }
 
 

@@ -10,7 +10,7 @@ import pytest
 import jboost
 from jboost import _xla, learners, losses, sets
 from jboost.learners import _random_splits
-from jboost.learners._adaptive import renewal, search
+from jboost.learners._adaptive import refit, search
 from jboost.learners._adaptive.level import Level
 from tests.drivers import assert_close, quick_jit
 from tests.every_learner import ROWS, WIDTH, booster, clean_run, late_error, play, start, stream
@@ -50,7 +50,7 @@ def test_packed_histograms_give_the_gains_of_a_plain_loop():
 def test_a_new_leaf_takes_its_rows_mean_and_an_empty_one_that_of_a_node_above():
     sums = np.zeros((1, 16, 2))
     sums[0, [0, 1, 8]] = 500 * np.array([[1.0, 1], [3, 1], [-4, 1]])
-    values = renewal._smoothed_means(jnp.asarray(sums))[0, :, 0]
+    values = refit._smoothed_means(jnp.asarray(sums))[0, :, 0]
     np.testing.assert_allclose(values[np.array([0, 1, 2, 8, 9])], [1, 3, 2, -4, -4], atol=0.02)
 
 

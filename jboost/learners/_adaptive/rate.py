@@ -6,8 +6,11 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jboost import _xla
 from jboost._vectors import divide
 from jboost.learners._adaptive.level import blend
+from jboost.learners._offsets import flat
+from jboost.learners._protocol import Feedback
 
 _EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rows, to find a noisy stream out soon
 _PULL = 0.01  # of the log factor towards 0
@@ -43,3 +46,21 @@ class Rate(NamedTuple):
         speed = jnp.where(may_hurry, _EARLY_SPEED * jax.lax.rsqrt(rows + 20), 0)
         move = jnp.clip(jnp.maximum(speed, _LATE_SPEED) * push, -_LARGEST_MOVE, _LARGEST_MOVE)
         return Rate(jnp.clip(self.log_factor + move, -math.log(100), math.log(100)), typical)
+
+
+def compare_with_last_steps(
+    last_steps: jax.Array,
+    slots: jax.Array,
+    residuals: jax.Array,
+    moves: jax.Array,
+    feedback: Feedback,
+) -> tuple[jax.Array, jax.Array]:
+    """How far each residual agrees with the last steps at its slots, and the new table of them.
+
+    Only the last few copies are watched, and `slots` are theirs alone.
+    """
+    watched, steps = slots.shape[1], _xla.take(last_steps, slots)
+    agreements = jnp.sum(steps * residuals[:, None], axis=(1, 2))
+    steps = jnp.where(flat(feedback.gradients[:, -watched:], 2) != 0, moves[:, -watched:], steps)
+    slots = jnp.where(feedback.weights[:, None] > 0, slots, len(last_steps))
+    return agreements, last_steps.at[slots].set(steps, mode="drop")

@@ -1,4 +1,4 @@
-"""When trees get new splits, and what their new leaves start from."""
+"""When trees get new splits, and which of them search for their own."""
 
 import functools
 from typing import NamedTuple, Self
@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost import _xla
-from jboost._vectors import divide
 from jboost.learners import _draws
+from jboost.learners._adaptive.refit import refit
 from jboost.learners._adaptive.search import DRAWS, search
-from jboost.learners._adaptive.splits import Splits, finite_or_missing, leaves_of
+from jboost.learners._adaptive.splits import Splits, finite_or_missing
 from jboost.learners._adaptive.window import Window
 from jboost.learners._leaves import Leaves
 
@@ -20,14 +20,10 @@ _FEWEST_GROUPS = 8  # a smaller stack is renewed as often as one of this size
 _ROWS_A_TURN = 86  # a round has a turn to renew for so many rows; on a GPU each turn is a wait
 _LIFETIME = 3.0  # a tree lives about this many times the stream's age
 _OLDEST = 2.0**15  # rows, past which renewal slows no further
-_SEARCHERS = 256  # trees that search for their splits; the others take theirs from these
+_SEARCHERS = 512  # trees that search for their splits; the others take theirs from these
 _LEAST_SEARCHED = 1024  # rows; even stale ones show which splits matter
 _CYCLE = 2**23  # float32 counts this far
 _BLOCK = 256  # rows; the work skips the blocks of the window that are still empty
-_OVERSHOOT = 1.5  # of a row's residual, added to its aim, since a leaf's mean smooths the aims
-_CREDITED = 0.4  # the share of its rows that count towards a new leaf's slowing steps
-_PARENT_ROWS = 1.0  # what the value of a node higher up counts for
-_LEVELS_APART = 3  # of the nodes that smooth a leaf
 
 
 class _Trees(NamedTuple):
@@ -66,9 +62,8 @@ class Renewal(NamedTuple):
 
         def turn(trees: _Trees, number: jax.Array) -> tuple[_Trees, None]:
             done = (self.done + number).astype(jnp.int32)
-            return _renew_if(
-                owed >= number + 1, seed, done, groups, trees, window, horizon, candidates
-            ), None
+            due = owed >= number + 1
+            return _renew_if(due, seed, done, groups, trees, window, horizon, candidates), None
 
         trees = _Trees(splits, leaves, self.merits)
         splits, leaves, merits = jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float))[0]
@@ -120,65 +115,25 @@ def _grow(
     depth, block = len(splits.table), min(_BLOCK, len(window.table))
     ages = jnp.arange(-(-len(window.table) // block) * block, dtype=jnp.int32)
     past = window.read(ages)
-    columns = finite_or_missing(jax.lax.stop_gradient(past.contexts).T)
+    past = past._replace(contexts=finite_or_missing(jax.lax.stop_gradient(past.contexts)))
 
     width = DRAWS * candidates + past.aims.shape[1]
-    draws = _draws.uniform(seed, done.astype(jnp.uint32), depth * (searchers * width + len(trees)))[
-        0
-    ]
+    count = depth * (len(trees) + searchers * width)
+    draws = _draws.uniform(seed, done.astype(jnp.uint32), count)[0]
+    for_donors, for_search = jnp.split(draws, [depth * len(trees)])
     table, merits = search(
-        draws[depth * len(trees) :].reshape(depth, searchers, width),
-        columns,
+        for_search.reshape(depth, searchers, width),
+        past.contexts.T,
         jax.lax.stop_gradient(past.applied * jnp.where(past.weights > 0, past.weights, 1)),
         jnp.minimum(window.filled, jnp.maximum(horizon, _LEAST_SEARCHED).astype(jnp.int32)),
         jax.lax.stop_gradient(merits),
         block,
     )
     # Each other tree takes each of its levels from a random one of those.
-    donors = (searchers * draws[: depth * len(trees)].reshape(depth, 1, -1)).astype(jnp.int32)
+    donors = (searchers * for_donors.reshape(depth, 1, -1)).astype(jnp.int32)
     own = jnp.arange(len(trees), dtype=jnp.int32)[None, None]
     table = jnp.take_along_axis(table, jnp.where(own < searchers, own, donors), axis=2)
 
-    known = (past.weights > 0) & (ages.astype(float) < horizon)[:, None]
-    weights = jnp.max(past.weights, axis=1)
-    weights = jnp.where(ages < window.filled, jnp.where(weights > 0, weights, 1), 0)
-    aims = past.aims + _OVERSHOOT * past.applied
-    both = jnp.concatenate([jax.lax.stop_gradient(splits.table)[:, :, trees], table], axis=2)
-
-    def add_block(sums: jax.Array, start: jax.Array) -> jax.Array:
-        """A new tree is fitted to the rows' aims, or where there is none to the old tree."""
-        features, aim, is_known, weight = (
-            jax.lax.dynamic_slice_in_dim(whole, start, block, axis=axis)
-            for whole, axis in ((columns, 1), (aims, 0), (known, 0), (weights, 0))
-        )
-        was, now = jnp.split(leaves_of(both, features), 2)
-        wanted = jnp.where(
-            is_known[None], aim[None], leaves.read((trees[:, None] << depth) + was)[0]
-        )
-        tallies = (
-            jnp.concatenate([wanted, jnp.ones_like(wanted[..., :1])], 2) * weight[None, :, None]
-        )
-        return sums.at[jnp.arange(len(trees))[:, None], now].add(tallies, **_xla.IN_BOUNDS)
-
-    def add_if_filled(sums: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
-        is_filled = _xla.in_any_run(start < window.filled)
-        return jax.lax.cond(is_filled, add_block, lambda sums, _: sums, sums, start), None
-
-    sums = jnp.zeros((len(trees), 1 << depth, aims.shape[1] + 1))
-    sums = jax.lax.scan(add_if_filled, sums, ages[::block])[0]
-    table = _xla.after(sums, table)
-    return _Trees(Splits(table), Leaves(_smoothed_means(sums), _CREDITED * sums[..., -1]), merits)
-
-
-def _smoothed_means(sums: jax.Array) -> jax.Array:
-    """The leaves' means, from (trees, leaves, action size + 1) sums with the weight last.
-
-    Each node counts the value of a node above it as one more row, which fills the empty leaves.
-    """
-    trees, nodes, width = sums.shape
-    if nodes == 1:
-        return divide(sums[..., :-1], sums[..., -1:])
-    families = sums.reshape(trees, -1, min(nodes, 1 << _LEVELS_APART), width)
-    above = _smoothed_means(jnp.sum(families, axis=2))[:, :, None]
-    means = (families[..., :-1] + _PARENT_ROWS * above) / (families[..., -1:] + _PARENT_ROWS)
-    return means.reshape(trees, nodes, -1)
+    tables = jax.lax.stop_gradient(splits.table)[:, :, trees], table
+    leaves = refit(leaves, trees, tables, past, window.filled, horizon, block)
+    return _Trees(Splits(_xla.after(leaves.totals, table)), leaves, merits)

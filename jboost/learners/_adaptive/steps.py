@@ -2,11 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _xla
 from jboost._mixing import Mixer
 from jboost._types import Scalar
 from jboost._vectors import divide
+from jboost.learners._adaptive.splits import Splits
 from jboost.learners._adaptive.state import Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
@@ -27,14 +29,19 @@ def horizon(statistics: Statistics, window: int) -> jax.Array:
     return jax.lax.stop_gradient(window * statistics.curvature.steadiness**4 / drift**2)
 
 
-def replay_residuals(old: PastRows, outputs: jax.Array, factor: jax.Array) -> jax.Array:
-    """The residuals of a step of ridge regression in its dual form.
+def replay(
+    old: PastRows, splits: Splits, leaves: Leaves, factor: jax.Array, mixer: Mixer
+) -> tuple[PastRows, jax.Array, jax.Array]:
+    """Returns old rows as they are after a step of dual ridge regression, slots, and residuals.
 
     A row is fitted once its error is λ times all that it has taught, so repeats do not overfit.
     """
+    slots = splits.slots(old.contexts)
+    outputs = mixer.weighted_sum(leaves.read(slots)[0])
     ridge = _RIDGE / factor
     errors = (old.aims - outputs - ridge * old.applied) / jnp.maximum(0.5 + ridge, 1)
-    return jnp.where(old.weights > 0, errors, 0)
+    errors = jnp.where(old.weights > 0, errors, 0)
+    return old._replace(applied=old.applied + errors), slots, errors
 
 
 def step_sizes(
@@ -63,3 +70,20 @@ def step_sizes(
     steps /= jnp.maximum(1 + alone / max_step, together / max_step)
     steps /= 1 + _DAMPING * mixer.etas[None, :, None] * steps * met
     return weights * steps, counts[:num_new] + new, divide(weights[:num_new], new)
+
+
+def move(
+    leaves: Leaves,
+    slots: jax.Array,
+    new: jax.Array,
+    sizes: jax.Array,
+    errors: jax.Array,
+    totals: jax.Array,
+    live: jax.Array,
+) -> Leaves:
+    """Adds the B new rows' moves to their leaves, and for each old row its step times its error."""
+    new, sizes = _xla.stored(live.any(), (new, sizes))
+    # A mask over blocks of B rows, since a CPU is slow across a concatenation.
+    old = (sizes * errors[:, None]).reshape(-1, *new.shape)
+    is_new = (np.arange(len(old)) == 0)[:, None, None, None]
+    return leaves.add(slots, jnp.where(is_new, new[None], old), totals)

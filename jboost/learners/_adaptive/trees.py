@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost import _checks, _xla
 from jboost._mixing import Mixer
@@ -12,11 +11,13 @@ from jboost._types import ArrayLike, Scalar
 from jboost._vectors import divide
 from jboost.learners import _draws
 from jboost.learners._adaptive import steps
+from jboost.learners._adaptive.rate import compare_with_last_steps
+from jboost.learners._adaptive.residuals import observe
 from jboost.learners._adaptive.splits import Splits
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
-from jboost.learners._offsets import flat, half_width, to_actions, to_offsets
+from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
 _WATCHED = 32  # copies whose last steps set the rate
@@ -29,13 +30,13 @@ class AdaptiveTrees(StackedLearner):
 
     A copy's point μ + (W − μ)/γ is a shared level plus the value of its leaf. Each round:
 
-    1. The gradients of neighbouring copies give the loss's curvature β.
-    2. Copy i moves its leaf towards the minimiser of gⁱ·x + (β/2)·‖x − xⁱ⁻¹‖², with a step
-       that falls as 1/(the leaf's rows).
-    3. The leaves learn a row from the window again, as far as it is not already accounted for.
+    1. The gradients give residuals, by the loss's `Curvature`. The level takes what all contexts
+       share: the mean, jumps, trends and correlation in time. Whatever has not come true so far
+       is shrunk towards the best constant.
+    2. An old row from the window joins each new one, as far as it is not already accounted for.
+    3. Each leaf steps along its residuals, by a share that falls as 1/(the leaf's rows).
     4. The steps grow if residuals in a leaf agree over time, as they do under drift, and old rows
-       are then left out. The level follows what all contexts share: jumps, trends and correlated
-       residuals. Whatever has not come true so far is shrunk towards the best constant.
+       are then left out.
     5. Each time the stream doubles, a quarter of the trees get new splits, each the best of
        some random ones by the residuals in the window. Their leaves are fitted to the window.
 
@@ -119,58 +120,40 @@ class AdaptiveTrees(StackedLearner):
 
         # 1. Residuals.
         outputs = mixer.weighted_sum(values)
-        now, residuals, weights = self._observe(before, outputs, feedback, mixer)
-        last = residuals[:, -1]
-        rows = PastRows(contexts, outputs + last, last, weights)
-        weights = now.curvature.weights(feedback)
+        said = outputs + self._level(before)[None]
+        now, residuals, known = observe(before, said, feedback, mixer, self.prior is not None)
+        last, weights = residuals[:, -1], now.curvature.weights(feedback)
+        rows, errors = PastRows(contexts, outputs + last, last, known), last
 
         # 2. Old rows, as far as they can still be believed.
-        horizon = steps.horizon(before, self.window)
-        window = shared.window(now)
+        horizon, window = steps.horizon(before, self.window), shared.window(now)
         ages, replayed = window.pick(self.replays * count, horizon, count)
         replayed &= live.any()
-        errors = last
         if self.replays:
             old = _xla.stored(live.any(), window.read(ages))
-            old_slots = shared.splits.slots(old.contexts)
-            errors = steps.replay_residuals(
-                old, mixer.weighted_sum(leaves.read(old_slots)[0]), factor
-            )
-            old = (
-                old._replace(applied=old.applied + errors),
-                old_slots,
-                jnp.where(replayed, jnp.max(old.weights, axis=1), 0),
-                errors,
-            )
-            rows, slots, weights, errors = jax.tree.map(
-                lambda *parts: jnp.concatenate(parts), (rows, slots, weights, last), old
+            old_weights = jnp.where(replayed, jnp.max(old.weights, axis=1), 0)
+            rows, slots, errors, weights = jax.tree.map(
+                lambda *parts: jnp.concatenate(parts),
+                (rows, slots, errors, weights),
+                (*steps.replay(old, shared.splits, leaves, factor, mixer), old_weights),
             )
 
         # 3. The leaves step. One that the set has clipped goes on from where it was clipped.
         sizes, totals, shares = steps.step_sizes(
             leaves, slots, weights, count, factor, self.max_step, mixer
         )
-        wanted = mixer.gamma * self._points(stack, values, mixer)
-        clipped = (
-            shares * (to_offsets(mixer.decision_set, feedback.actions) - wanted) * (1 / mixer.gamma)
-        )
+        played = to_offsets(mixer.decision_set, feedback.actions)
+        clipped = (played - mixer.gamma * self._points(stack, values, mixer)) * (1 / mixer.gamma)
         moves = sizes[:count] * residuals
-        new, sizes = _xla.stored(live.any(), (moves + clipped, sizes))
-        # A mask over 1 + `replays` blocks of B rows, since a CPU is slow across a concatenation.
-        old = (sizes * errors[:, None]).reshape(-1, *new.shape)
-        is_new = (np.arange(len(old)) == 0)[:, None, None, None]
-        leaves = leaves.add(slots, jnp.where(is_new, new[None], old), totals)
+        leaves = steps.move(leaves, slots, moves + shares * clipped, sizes, errors, totals, live)
 
-        # 4. The rate follows the agreement of the new residuals with their leaves' last steps.
-        watched = min(mixer.num_learners, _WATCHED)
-        slots = slots[:count, -watched:] - (mixer.num_learners - watched << self._depth(mixer))
-        last_steps = _xla.take(shared.last_steps, slots)
-        agreements = jnp.sum(last_steps * last[:, None], axis=(1, 2))
+        # 4. The rate.
+        unwatched = max(mixer.num_learners - _WATCHED, 0)
+        slots = slots[:count, unwatched:] - (unwatched << self._depth(mixer))
+        agreements, last_steps = compare_with_last_steps(
+            shared.last_steps, slots, last, moves, feedback
+        )
         rate = now.rate.observe(agreements, live, now.curvature.rows)
-        informed = flat(feedback.gradients[:, -watched:], 2) != 0
-        last_steps = jnp.where(informed, moves[:, -watched:], last_steps)
-        slots = jnp.where(live[:, None], slots, len(shared.last_steps))
-        last_steps = shared.last_steps.at[slots].set(last_steps, mode="drop")
 
         # 5. Renewal.
         window = window.write(rows, jnp.concatenate([live, replayed]), ages)
@@ -190,10 +173,8 @@ class AdaptiveTrees(StackedLearner):
 
     def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
         """How much the output on the recent rows changes when a feature comes from other rows."""
-        window, ages = (
-            stack.shared.window(stack.shared.statistics),
-            jnp.arange(_IMPORTANCE_ROWS, dtype=jnp.int32),
-        )
+        window = stack.shared.window(stack.shared.statistics)
+        ages = jnp.arange(_IMPORTANCE_ROWS, dtype=jnp.int32)
         rows = window.read(ages * window.filled // _IMPORTANCE_ROWS).contexts
         others = jnp.roll(rows, _IMPORTANCE_ROWS // 3, axis=0)
 
@@ -218,45 +199,3 @@ class AdaptiveTrees(StackedLearner):
         level, shrinkage = self._level(stack.shared.statistics), stack.shared.statistics.shrinkage
         start = level - (1 - shrinkage.share) * (level - shrinkage.mean)
         return (start - mixer.decision_set.center.ravel())[None, None] + shrinkage.share * values
-
-    def _observe(
-        self, before: Statistics, outputs: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> tuple[Statistics, jax.Array, jax.Array]:
-        """Learns what all contexts share, from rows on which the leaves' mix was `outputs`.
-
-        Returns:
-            The new statistics; the (B, N, action size) residuals that are left for the leaves, as
-            they would be with no shrinkage; and the weights of the last copy's residuals.
-        """
-        curvature, informed = before.curvature.observe(feedback), flat(feedback.gradients, 2) != 0
-        played = curvature.residuals(
-            feedback, mixer, caution=2 / jnp.maximum(before.rate.factor, 1)
-        )
-        # Until there is a secant, a residual is only a probe.
-        weights = jnp.where(
-            (curvature.secants > 0) | (mixer.num_learners == 1), curvature.weights(feedback), 0
-        )
-        claims = outputs + (self._level(before) - before.shrinkage.mean)[None]
-        claims = jnp.where(informed[:, -1], claims, 0)
-        held_back, total = (1 - before.shrinkage.share) * claims, jnp.sum(weights)
-
-        common = divide(jnp.sum(weights[:, None] * (played[:, -1] - held_back), axis=0), total)
-        rounds, fixed = (
-            jnp.maximum(jnp.ceil(curvature.rows / len(weights)), 1),
-            self.prior is not None,
-        )
-        level, taken = before.level.observe(common, total, len(weights), rounds, fixed)
-        shrinkage = before.shrinkage
-        if not fixed:
-            rescale = divide(before.curvature.usual_weight, curvature.usual_weight)
-            usual_size = before.level.carryover.usual_size * len(weights) ** 0.5
-            shrinkage = shrinkage.observe(
-                claims, played[:, -1], weights, rescale, usual_size, half_width(mixer.decision_set)
-            )
-
-        residuals = played - jnp.where(informed, (held_back + taken[None])[:, None], 0)
-        return (
-            before._replace(curvature=curvature, level=level, shrinkage=shrinkage),
-            _xla.stored(jnp.any(feedback.weights > 0), residuals),
-            jnp.where(informed[:, -1], weights[:, None], 0),
-        )
