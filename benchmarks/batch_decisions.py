@@ -25,7 +25,7 @@ def regrets(problem: decisions.Problem) -> list[float]:
     X, costs, new_X, _ = split(problem.contexts, problem.costs)
     means = problem.mean_costs[len(X) :]
     box = sets.Box(np.full(costs.shape[1:], costs.min()), costs.max())
-    apart = [peer().fit(X, column).predict(new_X) for column in costs.reshape(len(X), -1).T]
+    apart = [peer(n_jobs=1).fit(X, column).predict(new_X) for column in costs.reshape(len(X), -1).T]
     actions = (
         fit_and_predict(problem.decision_set, losses.Linear(), X, costs, new_X),
         decisions.minimise(problem, fit_and_predict(box, losses.Squared(), X, costs, new_X)),
@@ -88,11 +88,12 @@ def main() -> None:
     parts = {part.__name__: part for part in (linear, custom)}
     parser = _report.arguments(__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--rows", type=int, default=5000)
+    parser.add_argument("--rows", type=int, default=2500)
     parser.add_argument("--seed", type=int, default=0, help="draws the polynomial costs")
     options = parser.parse_args()
+    method = f"Fitted on 80% of {options.rows:,} rows with {STAGES} stages, and scored on the rest."
     for name in [options.only] if options.only else parts:
-        _report.publish(options.out, f"batch_{name}", parts[name](options))
+        _report.publish(options.out, f"batch_{name}", parts[name](options), method)
 
 
 if __name__ == "__main__":

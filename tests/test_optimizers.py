@@ -139,6 +139,7 @@ def test_a_fraction_of_the_features_hides_the_best_one_at_times():
     ("kind", "setting"),
     [
         (optimizers.Trees, {"depth": 0}),
+        (optimizers.Trees, {"depth": 20, "num_bins": 2**14, "num_thresholds": 2**14}),
         (optimizers.Trees, {"levels": 7}),
         (optimizers.Trees, {"leaves": "mean"}),
         (optimizers.Trees, {"feature_fraction": 0.0}),

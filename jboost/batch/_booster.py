@@ -126,7 +126,7 @@ class BatchBooster(Struct):
             patience: With a validation set, fitting stops after this many stages without a lower
                 loss on it, and the best number of stages is kept. `None` keeps them all.
             resume: A fitted state, to which stages are added until there are `num_stages`.
-            last_stage: Stops after this stage. Unlike `num_stages`, it compiles nothing new.
+            last_stage: Stops after this stage. Unlike `num_stages`, all values share a program.
         """
         rows = self._read((contexts, targets, weights), "", self._resumed_shape(resume))
         return self._fit(key, rows, rows, validation, patience, resume, last_stage)
@@ -213,7 +213,7 @@ class BatchBooster(Struct):
             raise ConvergenceError(f"the solver of {name} did not converge on some action")
         return actions
 
-    def _read(self, data: PyTree, source: str, shape: tuple[int, ...] | None) -> _rows.Rows:
+    def _read(self, data: PyTree, source: str, shape: tuple[int, ...] | None) -> _rows.DataSet:
         return _rows.read(self.loss, self.decision_set, data, source, shape)
 
     def _resumed_shape(self, resume: BatchState | None) -> tuple[int, ...] | None:
@@ -231,7 +231,7 @@ class BatchBooster(Struct):
         self,
         key: jax.Array,
         data: PyTree,
-        example: _rows.Rows,
+        example: _rows.DataSet,
         validation: PyTree,
         patience: Scalar,
         resume: BatchState | None,
@@ -239,7 +239,8 @@ class BatchBooster(Struct):
     ) -> BatchState:
         _checks.key(key)
         patience = _count("patience", patience, 0, least=1)
-        last_stage = _count("last_stage", last_stage, self.num_stages)
+        if last_stage is not None or validation is not None:
+            last_stage = _count("last_stage", last_stage, self.num_stages)
         if validation is not None:
             validation = self._read(validation, "validation ", example.contexts.shape[1:])
         loop = self._loop(resume)

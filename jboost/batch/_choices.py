@@ -8,7 +8,7 @@ import numpy as np
 
 from jboost._types import PyTree
 from jboost._vectors import divide, dot, norm, polar
-from jboost.batch._rows import Rows
+from jboost.batch._rows import DataSet
 from jboost.extension import CostRegression, Gauge
 from jboost.losses import (
     Linear,
@@ -32,7 +32,7 @@ _DIAGONALS: dict[type, Callable[[jax.Array], jax.Array]] = {
 }
 
 
-def measured(regression: CostRegression, rows: Rows) -> CostRegression:
+def measured(regression: CostRegression, rows: DataSet) -> CostRegression:
     """Reads how nearly linear and how steep the loss is, at the centre of the set."""
     loss, decision_set = regression.loss, regression.decision_set
     if (gauge := Gauge.empty(loss, decision_set)) is None:
@@ -43,7 +43,7 @@ def measured(regression: CostRegression, rows: Rows) -> CostRegression:
     return regression.replace(gauge=gauge).observe(centers, rows.targets, rows.weights)
 
 
-def start_and_step(regression: CostRegression, rows: Rows) -> tuple[jax.Array, jax.Array]:
+def start_and_step(regression: CostRegression, rows: DataSet) -> tuple[jax.Array, jax.Array]:
     """h⁰, which stands for the best constant action, and the typical step from it."""
 
     def in_the_set() -> tuple[jax.Array, jax.Array]:
@@ -66,7 +66,7 @@ def start_and_step(regression: CostRegression, rows: Rows) -> tuple[jax.Array, j
     return jax.lax.cond(regression.applies, regressed, in_the_set)
 
 
-def _best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array:
+def _best_constant(loss: Loss, decision_set: ConvexSet, rows: DataSet) -> jax.Array:
     """The action with the least mean loss, by projected gradient steps that never overshoot."""
 
     def slope(action: jax.Array) -> jax.Array:
@@ -88,7 +88,9 @@ def _best_constant(loss: Loss, decision_set: ConvexSet, rows: Rows) -> jax.Array
     return jax.lax.scan(descend, first, length=_CONSTANT_STEPS)[0][0]
 
 
-def _typical_step(loss: Loss, decision_set: ConvexSet, rows: Rows, start: jax.Array) -> jax.Array:
+def _typical_step(
+    loss: Loss, decision_set: ConvexSet, rows: DataSet, start: jax.Array
+) -> jax.Array:
     """The t for which x − t·g takes a typical row from the start to its own best action.
 
     A row whose loss could fall by e along a gradient g is about e/‖g‖ from there. A capped
@@ -151,7 +153,7 @@ def line_search(
 
 def curvatures(
     regression: CostRegression,
-    rows: Rows,
+    rows: DataSet,
     mixes: jax.Array,
     gradients: jax.Array,
     gradients_after: Callable[[float], jax.Array],
@@ -178,7 +180,7 @@ def curvatures(
     return jnp.where(is_uneven, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
 
 
-def unit_gradients(decision_set: ConvexSet, rows: Rows, gradients: jax.Array) -> jax.Array:
+def unit_gradients(decision_set: ConvexSet, rows: DataSet, gradients: jax.Array) -> jax.Array:
     """Gradients that rank hypotheses as these do, and of which the longest has norm 1."""
     gradients = jax.vmap(decision_set.parallel_part)(gradients)
     flat = jnp.where(rows.weights[:, None] > 0, gradients.reshape(len(gradients), -1), 0)

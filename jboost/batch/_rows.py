@@ -13,7 +13,7 @@ from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
 
-class Rows(NamedTuple):
+class DataSet(NamedTuple):
     contexts: jax.Array
     targets: Target  # screened, so safe to differentiate at
     weights: jax.Array  # the positive ones average 1; a bad row has 0
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 
 def read(
     loss: Loss, decision_set: ConvexSet, data: PyTree, source: str, shape: tuple[int, ...] | None
-) -> Rows:
+) -> DataSet:
     """Checks (contexts, targets) or (contexts, targets, weights). `source` prefixes their names."""
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
         raise TypeError(
@@ -63,7 +63,7 @@ def read(
 @jax.jit
 def _screen(
     loss: Loss, decision_set: ConvexSet, contexts: jax.Array, targets: Target, weights: jax.Array
-) -> tuple[Rows, jax.Array, jax.Array]:
+) -> tuple[DataSet, jax.Array, jax.Array]:
     center = decision_set.center
 
     def screen(target: Target) -> tuple[Target, jax.Array]:
@@ -81,7 +81,7 @@ def _screen(
     weights = jnp.where(good, weights, 0)
     weights = divide(weights, jax.lax.stop_gradient(jnp.max(weights)))
     weights *= divide(jnp.sum(weights > 0, dtype=float), jnp.sum(weights))
-    rows = Rows(contexts, targets, weights, jnp.sum(~good, dtype=jnp.int32))
+    rows = DataSet(contexts, targets, weights, jnp.sum(~good, dtype=jnp.int32))
     return rows, good_weights, good_targets
 
 

@@ -11,7 +11,7 @@ from jboost._mixing import Mixer
 from jboost._struct import Struct, static
 from jboost._types import PyTree, Scalar, Setting, Target
 from jboost.batch import _choices, _rows
-from jboost.batch._rows import Rows
+from jboost.batch._rows import DataSet
 from jboost.batch._state import BatchState, Stage, with_room_for
 from jboost.extension import CostRegression, extend_for_round
 from jboost.optimizers import LinearLosses, WeakOptimizer
@@ -47,7 +47,7 @@ class StageLoop(Struct):
     subsample: float = static()
 
     def _stage(
-        self, keys: _Keys, i: jax.Array, state: BatchState, rows: Rows, mixes: jax.Array
+        self, keys: _Keys, i: jax.Array, state: BatchState, rows: DataSet, mixes: jax.Array
     ) -> tuple[Stage, jax.Array]:
         """Takes hⁱ⁻¹ at the rows' contexts to hⁱ."""
         gradients_at = self._gradients(rows, mixes, state.typical_step)
@@ -82,8 +82,8 @@ class StageLoop(Struct):
     def fit(
         self,
         key: jax.Array,
-        data: Rows | Sampler,
-        validation: Rows | None,
+        data: DataSet | Sampler,
+        validation: DataSet | None,
         resume: BatchState | None,
         patience: Scalar,
         last_stage: Scalar,
@@ -98,7 +98,7 @@ class StageLoop(Struct):
         else:
             loop = self.replace(regression=_choices.measured(self.regression, rows))
             state = loop.first_state(first, rows)
-        sampler = None if isinstance(data, Rows) else data
+        sampler = None if isinstance(data, DataSet) else data
         stopping = patience, last_stage
         return loop.run(later, state, rows, sampler, validation, bool(resume), *stopping)
 
@@ -106,9 +106,9 @@ class StageLoop(Struct):
         self,
         all_keys: _Keys,
         state: BatchState,
-        rows: Rows,
+        rows: DataSet,
         sampler: Sampler | None,
-        validation: Rows | None,
+        validation: DataSet | None,
         is_resumed: bool,
         patience: Scalar,
         last_stage: Scalar,
@@ -131,6 +131,9 @@ class StageLoop(Struct):
                 state = state.replace(stages=state.stages._replace(validation_loss=past))
             best_loss = held_loss(held_mixes)
 
+        # A branch makes the host wait for an accelerator, so there is none where all stages run.
+        may_idle = is_resumed or validation is not None or last_stage is not None
+
         def advance(before: _Progress, i: jax.Array, keys: _Keys) -> tuple[PyTree, ...]:
             state, mixes, held_mixes, _ = before
             skipped = jnp.zeros((), jnp.int32)
@@ -148,13 +151,14 @@ class StageLoop(Struct):
         def visit(before: _Progress, numbered: tuple[jax.Array, _Keys]) -> tuple[_Progress, None]:
             i, keys = numbered
             state, patient = before.state, (patience > 0) & (validation is not None)
-            due = (i == state.stages_run) & (i < last_stage)
+            due = (i == state.stages_run) & (last_stage is None or i < last_stage)
             due &= ~patient | (i - state.num_stages < patience)
             # The stacked stages stay outside the branches, which would copy them.
             old = jax.tree.map(lambda part: part[i], state.stages)
             idle = (old, before.mixes, before.held_mixes, jnp.int32(0))
-            stage, mixes, held_mixes, skipped = jax.lax.cond(
-                due, lambda: advance(before, i, keys), lambda: idle
+            step = functools.partial(advance, before, i, keys)
+            stage, mixes, held_mixes, skipped = (
+                jax.lax.cond(due, step, lambda: idle) if may_idle else step()
             )
 
             keep = due & (~patient | (stage.validation_loss < before.best_loss))
@@ -192,7 +196,7 @@ class StageLoop(Struct):
         numbered = (jnp.arange(len(state.step_sizes), dtype=jnp.int32), state.stages)
         return jax.lax.scan(add, _start_at(state, contexts), numbered)
 
-    def first_state(self, keys: _Keys, rows: Rows) -> BatchState:
+    def first_state(self, keys: _Keys, rows: DataSet) -> BatchState:
         """h⁰, with room for all the stages."""
         start, step = _choices.start_and_step(self.regression, rows)
         gradients = jnp.zeros((len(rows.weights), *start.shape))
@@ -205,8 +209,8 @@ class StageLoop(Struct):
         state = BatchState(start, step, stages, none, none, none, False, rows.contexts.shape[1:])
         return state.replace(gauge=self.regression.gauge, may_regress=self.regression.allowed)
 
-    def _draw(self, keys: _Keys, data: Rows | Sampler, state: BatchState | None) -> Rows:
-        if not isinstance(data, Rows):
+    def _draw(self, keys: _Keys, data: DataSet | Sampler, state: BatchState | None) -> DataSet:
+        if not isinstance(data, DataSet):
             loss, shape = self.regression.loss, state.context_shape if state else None
             data = _rows.read(loss, self.mixer.decision_set, data(keys.sampler), "sampled ", shape)
         contexts = state.as_learnt(data.contexts) if state else data.contexts
@@ -214,7 +218,7 @@ class StageLoop(Struct):
         return data._replace(contexts=contexts, prepared=prepared)
 
     def _gradients(
-        self, rows: Rows, mixes: jax.Array, typical_step: jax.Array
+        self, rows: DataSet, mixes: jax.Array, typical_step: jax.Array
     ) -> Callable[[jax.Array], jax.Array]:
         """∇f̂ as a function of one point a row, or the gradient of what stands in for f̂."""
         regression, delta = self.regression, self.delta
@@ -239,7 +243,7 @@ class StageLoop(Struct):
 
     @jax.jit
     def _optimize(
-        self, keys: _Keys, rows: Rows, gradients: jax.Array, curvatures: jax.Array | None
+        self, keys: _Keys, rows: DataSet, gradients: jax.Array, curvatures: jax.Array | None
     ) -> PyTree:
         """Compiled apart, so that finding the hypothesis's shape does not trace it again."""
         shared, per_row = rows.prepared
@@ -263,7 +267,7 @@ class StageLoop(Struct):
             )
         return functools.partial(jax.vmap(self.mixer.step, (0, 0, None)), mixes, actions)
 
-    def _mean_loss(self, rows: Rows, mixes: jax.Array) -> jax.Array:
+    def _mean_loss(self, rows: DataSet, mixes: jax.Array) -> jax.Array:
         actions = jax.vmap(self.regression.action)(mixes)
         return rows.mean(jax.vmap(self.regression.loss.value_at)(actions, rows.targets))
 

@@ -80,7 +80,7 @@ def with_room_for(state: BatchState, total: int) -> BatchState:
     """Drops the stages that `predict` does not use, and leaves room for `total` in all."""
 
     def resize(part: jax.Array) -> jax.Array:
-        part = jnp.pad(part, [(0, total - len(part))] + [(0, 0)] * (part.ndim - 1))
+        part = jnp.concatenate([part, jnp.zeros((total - len(part), *part.shape[1:]), part.dtype)])
         kept = (jnp.arange(total) < state.num_stages).reshape(-1, *[1] * (part.ndim - 1))
         return jnp.where(kept, part, jnp.zeros_like(part))
 

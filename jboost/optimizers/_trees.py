@@ -80,6 +80,8 @@ class Trees(WeakOptimizer):
             num_bins=_checks.integer("num_bins", self.num_bins, least=2, most=2**14),
             num_thresholds=_checks.integer("num_thresholds", self.num_thresholds),
         )
+        if 2 ** (self.depth - 1) * (min(self.num_thresholds, self.num_bins) + 2) >= 2**31:
+            raise ValueError("a level's histograms are too large: lower depth or num_thresholds")
         if self.levels is not None and not _checks.is_traced(self.levels):
             self._set(
                 levels=_checks.integer("levels", np.asarray(self.levels)[()], most=self.depth)
