@@ -115,11 +115,13 @@ def test_the_default_learner_keeps_its_pace_when_most_losses_are_zero():
     assert trace.losses[3000:].mean() < 0.4  # random play costs 2/3
 
 
-def test_by_default_only_exploring_rounds_teach_and_their_mean_cost_is_taken_off():
+def test_by_default_only_exploring_rounds_teach_and_the_mean_cost_is_taken_off():
     bandit, context = jboost.BanditBooster(algorithm_2().booster, 0.4), np.array([1.0, -1.0])
     exploring = Decision(1, [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], 7.5)
     state = bandit.update(start(bandit), context, exploring, 0.8)[0]
-    assert_same(bandit.update(state, context, exploring._replace(importance=0.0), 0.1)[0], state)
+    later = bandit.update(state, context, exploring._replace(importance=0.0), 0.1)[0]
+    assert_same(later.learners, state.learners)
+    assert_close(later.mean_cost, (0.8 + 0.4 * 0.1) / 1.4)
     after = bandit.update(state, context, exploring, 0.2)[0]
     estimate = 7.5 * (0.2 - 0.8) * np.eye(3)[1] + 0.8 / 0.4
     assert_close(after.learners, bandit.booster.update(state, context, estimate)[0].learners)

@@ -193,13 +193,16 @@ def learn_among(
         weights = jnp.where(decisions.importance > 0, weights, 0)
     state, info = booster.update_batch(state, contexts, estimates, weights)
     if isinstance(state, CentredState):
-        state = _with_costs(state, costs, (weights > 0) & ~info.skipped)
+        # Rounds that explore make up about half of the mean. Their mean alone gives the least
+        # variance, but a poor arm that costs little more than it is then hardly learnt from.
+        shares = jnp.where(decisions.importance > 0, 1, bandit.explore_rate)
+        state = _with_costs(state, costs, jnp.where((rows.weight > 0) & ~info.skipped, shares, 0))
     return state, info.skipped
 
 
-def _with_costs(state: CentredState, costs: jax.Array, live: jax.Array) -> CentredState:
-    count = state.num_costs + jnp.sum(live, dtype=float)
-    shift = divide(jnp.sum(jnp.where(live, costs - state.mean_cost, 0)), count)
+def _with_costs(state: CentredState, costs: jax.Array, shares: jax.Array) -> CentredState:
+    count = state.num_costs + jnp.sum(shares)
+    shift = divide(jnp.sum(shares * (costs - state.mean_cost)), count)
     return state.replace(mean_cost=state.mean_cost + shift, num_costs=jnp.minimum(count, _MEMORY))
 
 
