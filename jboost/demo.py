@@ -10,24 +10,30 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jboost import losses, sets
+from jboost import _xla, losses, sets
 from jboost.online import OnlineBooster
-from jboost.run import run
+from jboost.run import Trace, run
 
 __all__ = ["main"]
 
 _COMPILERS = 4  # threads: compiling takes most of the demo's time
+_PIECES = 16  # of equal length, so that playing the first one compiles the program for all
+_PIXEL_STEP = 4  # the photograph is thinned to every fourth row and column
 
 
-class _Stream(NamedTuple):
+class _Task(NamedTuple):
     title: str
+    decision_set: sets.ConvexSet
+    loss: losses.Loss
     contexts: np.ndarray
     targets: np.ndarray
+    constant_loss: float  # the mean loss of the best constant action
 
 
-class _Result(NamedTuple):
+class _Score(NamedTuple):
     loss: float  # over that of the best constant action
     rounds_per_second: float
+    actions: np.ndarray
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -41,19 +47,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     device = jax.devices()[0]
     print(f"Device: {device.platform} ({device.device_kind}). Compiling ...", flush=True)
-    streams, sizes = _data_sets(), [None, *options.num_learners]
+    tasks, sizes = [_photograph(), _digits()], [None, *options.num_learners]
     with ThreadPoolExecutor(_COMPILERS) as pool:
-        jobs = [[pool.submit(_compile, stream, size) for size in sizes] for stream in streams]
+        jobs = [[pool.submit(_compile, task, size) for size in sizes] for task in tasks]
 
-    print("Each row is predicted, then learnt. A loss of 1 is that of the best constant.")
-    results = {}
-    for stream, stream_jobs in zip(streams, jobs, strict=True):
-        print(f"\n{stream.title}\n{'':>24}{'squared loss':>14}{'rounds/s':>12}")
-        results[stream.title] = [_measure(job.result(), stream) for job in stream_jobs]
-        for size, result in zip(sizes, results[stream.title], strict=True):
-            label = "one weak learner alone" if size is None else f"N = {size:,}"
-            print(f"{label:>24}{result.loss:>14.3f}{result.rounds_per_second:>12,.0f}", flush=True)
-    _plot(results, options.num_learners, options.plot)
+    print("Each row is predicted, then learnt. A loss of 1 is that of the best constant action.")
+    scores = []
+    for task, task_jobs in zip(tasks, jobs, strict=True):
+        print(f"\n{task.title}\n{'':>24}{'mean loss':>14}{'rounds/s':>12}")
+        scores.append([_measure(job.result(), task) for job in task_jobs])
+        for size, score in zip(sizes, scores[-1], strict=True):
+            print(f"{_label(size):>24}{score.loss:>14.3f}{score.rounds_per_second:>12,.0f}")
+    _plot(tasks, scores, options.num_learners, options.plot)
     print(f"\nSaved {options.plot}")
 
 
@@ -76,51 +81,79 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _data_sets() -> list[_Stream]:
-    from sklearn import datasets
+def _photograph() -> _Task:
+    """The context is a pixel's position, and the action is its colour."""
+    from sklearn.datasets import load_sample_image
 
-    patients, progression = datasets.load_diabetes(return_X_y=True, scaled=False)
-    images, digits = datasets.load_digits(return_X_y=True)
-    return [
-        _Stream(f"Diabetes: progression of {len(patients)} patients", patients, progression),
-        _Stream(f"Digits: 10 classes of {len(images):,} images", images, np.eye(10)[digits]),
-    ]
+    image = load_sample_image("china.jpg")[::_PIXEL_STEP, ::_PIXEL_STEP] / 255
+    positions = np.random.default_rng(0).permutation(np.argwhere(np.ones(image.shape[:2])))
+    colours = image[tuple(positions.T)]
+    title = f"Regression: the colours of {len(colours):,} pixels"
+    cube = sets.Box(np.zeros(3), np.ones(3))
+    return _Task(title, cube, losses.Squared(), positions, colours, colours.var(axis=0).sum())
 
 
-def _compile(stream: _Stream, size: int | None) -> Callable[[], jax.Array]:
-    """A call that gives each round's loss for a booster of this size, or for the learner alone."""
-    box = sets.Box(stream.targets.min(axis=0), stream.targets.max(axis=0))
-    booster = OnlineBooster(box, losses.Squared(), num_learners=size or 1)
+def _digits() -> _Task:
+    """The action spreads a stake over the ten digits, and what lies on a wrong one is lost."""
+    from sklearn.datasets import load_digits
+
+    images, digits = (part[len(part) % _PIECES :] for part in load_digits(return_X_y=True))
+    costs = 1 - np.eye(10)[digits]
+    title = f"Decisions on a simplex: bets on {len(images):,} digits"
+    return _Task(title, sets.Simplex(10), losses.Linear(), images, costs, costs.mean(axis=0).min())
+
+
+def _compile(task: _Task, size: int | None) -> Callable[[], Trace]:
+    """A call that plays the task with a booster of this size, or with the learner alone."""
+    booster = OnlineBooster(task.decision_set, task.loss, num_learners=size or 1)
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
-    arguments = booster, jax.random.key(0), stream.contexts, stream.targets
-    program = jax.jit(_round_losses).lower(*arguments).compile()
-    return lambda: program(*arguments)
+    step = _xla.quick_jit(run)
+    fresh = _xla.quick_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
+    pieces = [*zip(np.split(task.contexts, _PIECES), np.split(task.targets, _PIECES), strict=True)]
+    jax.block_until_ready(step(booster, fresh, *pieces[0]))
+
+    def play() -> Trace:
+        state, traces = fresh, []
+        for piece in pieces:
+            state, trace = step(booster, state, *piece)
+            traces.append(trace)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
+
+    return play
 
 
-def _round_losses(
-    booster: OnlineBooster, key: jax.Array, contexts: jax.Array, targets: jax.Array
-) -> jax.Array:
-    return run(booster, booster.init(key, contexts[0]), contexts, targets)[1].losses
-
-
-def _measure(call: Callable[[], jax.Array], stream: _Stream) -> _Result:
+def _measure(play: Callable[[], Trace], task: _Task) -> _Score:
     start = time.perf_counter()
-    suffered = np.asarray(call())
-    seconds = time.perf_counter() - start
-    return _Result(suffered.mean() / stream.targets.var(axis=0).sum(), len(suffered) / seconds)
+    trace = play()
+    rate = len(trace.losses) / (time.perf_counter() - start)
+    return _Score(trace.losses.mean() / task.constant_loss, rate, trace.actions)
 
 
-def _plot(results: dict[str, list[_Result]], sizes: list[int], path: Path) -> None:
+def _label(size: int | None) -> str:
+    return "one weak learner alone" if size is None else f"N = {size:,}"
+
+
+def _plot(tasks: list[_Task], scores: list[list[_Score]], sizes: list[int], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.2), layout="constrained")
-    figure.suptitle("Online boosting: the loss against the number of weak learners")
-    for index, (title, (alone, *boosted)) in enumerate(results.items(), start=1):
-        axes = figure.add_subplot(1, len(results), index)
-        axes.semilogx(sizes, [result.loss for result in boosted], "o-", label="boosted")
-        axes.axhline(alone.loss, color="C1", linestyle="--", label="one weak learner alone")
-        axes.set(title=title, xlabel="weak learners N", ylim=(0, 1.1 * max(alone.loss, 1)))
-        axes.set_ylabel("squared loss over the best constant's")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.savefig(path, dpi=120)
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    curves, pictures = figure.subfigures(2, height_ratios=[2, 1])
+    for axes, task, (alone, *boosted) in zip(curves.subplots(1, 2), tasks, scores, strict=True):
+        axes.semilogx(sizes, [score.loss for score in boosted], "o-", label="boosted")
+        axes.axhline(alone.loss, color="C1", linestyle="--", label=_label(None))
+        axes.set(title=task.title, xlabel="number of weak learners, N")
+        axes.set(ylabel="loss over the best constant's", ylim=(0, 1.15 * axes.get_ylim()[1]))
+        axes.legend(loc="center right")
+
+    pictures.suptitle("Each pixel as it was predicted, before its colour was shown")
+    titles = [*map(_label, [None, *sizes]), "the photograph"]
+    colours, positions = [score.actions for score in scores[0]], tasks[0].contexts
+    panels = pictures.subplots(1, len(titles))
+    for axes, title, pixels in zip(panels, titles, [*colours, tasks[0].targets], strict=True):
+        image = np.zeros((*positions.max(axis=0) + 1, 3))
+        image[tuple(positions.T)] = pixels
+        axes.imshow(image)
+        axes.set_title(title, fontsize="medium")
+        axes.set_axis_off()
+    figure.savefig(path, dpi=100)

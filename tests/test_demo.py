@@ -1,35 +1,25 @@
-"""The demo, with a learner that compiles quickly in place of the default."""
+"""The demo, with the default learner."""
 
-import functools
 import re
 import sys
 
 import matplotlib.image
 import pytest
 
-import jboost
 from jboost import demo
-from tests.drivers import Descent
 
 
-class Scaled(Descent):
-    def predict(self, state, context, decision_set):
-        return super().predict(state, context / 1000, decision_set)
-
-    def update(self, state, context, gradient, decision_set):
-        return super().update(state, context / 1000, gradient, decision_set)
-
-
-def test_it_prints_both_data_sets_and_saves_a_plot(tmp_path, capsys, monkeypatch):
-    booster = functools.partial(jboost.OnlineBooster, learner=Scaled(), gamma=1.0)
-    monkeypatch.setattr(demo, "OnlineBooster", booster)
+def test_boosting_beats_one_learner_on_both_tasks_and_a_plot_is_saved(
+    tmp_path, capsys, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     demo.main(["--num-learners", "30"])
     text = capsys.readouterr().out
-    assert all(word in text for word in ("Device: ", "Diabetes", "Digits", "rounds/s"))
-    rows = re.findall(r"(alone|N = 30) +(\d+\.\d+) +[\d,]+", text)
-    assert [label for label, _ in rows] == ["alone", "N = 30"] * 2
-    assert all(0.5 < float(loss) < (5 if label == "alone" else 2) for label, loss in rows)
+    assert all(word in text for word in ("Device: ", "Regression", "simplex", "rounds/s"))
+    alone, boosted = (re.findall(rf"{label} +(\d+\.\d+)", text) for label in ("alone", "N = 30"))
+    assert len(alone) == len(boosted) == 2
+    for one, many in zip(map(float, alone), map(float, boosted), strict=True):
+        assert many < min(0.8 * one, 0.3)
     assert matplotlib.image.imread(tmp_path / "jboost-demo.png").std() > 0
 
 
