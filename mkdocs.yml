@@ -11,14 +11,19 @@ nav:
   - Guide:
       - Sets and losses: sets-and-losses.md
       - Weak learners: learners.md
+      - Decisions: decisions.md
       - Bandits: bandits.md
+      - Arms with features: candidates.md
       - Batch boosting: batch.md
-      - Your own parts: own-parts.md
+      - Your own learner: own-parts.md
+      - Your own sets and losses: own-sets-and-losses.md
       - Checkpoints: checkpoints.md
       - scikit-learn: estimators.md
       - River: river.md
+      - Tables: tables.md
   - At scale:
       - Runs and simulations: simulation.md
+      - Closed loops: closed-loops.md
       - Gradients: gradients.md
       - GPUs and several devices: devices.md
   - Results:
@@ -58,9 +63,6 @@ markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: !relative $config_dir
-      check_paths: true
 
 plugins:
   - search

@@ -9,8 +9,11 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from benchmarks._summary import summary
+
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "docs" / "results"
+SUMMARY = "summary"  # has no file of its own, but is made from the other results
 _OPENING = re.compile(r"^<!-- result: (\S+) -->$", re.MULTILINE)
 _BLOCK = re.compile(rf"{_OPENING.pattern}\n(?:(?!<!-- result: ).*\n)*?<!-- end -->$", re.MULTILINE)
 
@@ -33,7 +36,8 @@ def filled(text: str, names: Collection[str]) -> str:
     def block(match: re.Match[str]) -> str:
         if match[1] not in names:
             return match[0]
-        result = (RESULTS / f"{match[1]}.md").read_text(encoding="utf-8").strip()
+        record = RESULTS / f"{match[1]}.md"
+        result = summary(RESULTS) if match[1] == SUMMARY else record.read_text("utf-8").strip()
         return f"<!-- result: {match[1]} -->\n\n{result}\n\n<!-- end -->"
 
     return _BLOCK.sub(block, text)
@@ -43,7 +47,7 @@ def refresh(pages: Collection[Path], only: str | None = None) -> None:
     """Rewrites one result, or all of them, wherever these pages show it."""
     for page in pages:
         old = page.read_text(encoding="utf-8")
-        new = filled(old, shown(old) if only is None else [only])
+        new = filled(old, shown(old) if only is None else [only, SUMMARY])
         if new != old:
             page.write_text(new, encoding="utf-8")
             print(f"Updated {page.name}")

@@ -13,6 +13,14 @@ def test_a_page_shows_the_recorded_results(page):
     assert text == pages.filled(text, pages.shown(text)), "run python -m benchmarks.pages"
 
 
+def test_every_recorded_result_is_shown_and_no_page_needs_an_include():
+    texts = [page.read_text(encoding="utf-8") for page in pages.every_page()]
+    shown = {name for text in texts for name in pages.shown(text)}
+    assert {record.stem for record in pages.RESULTS.glob("*.md")} == shown - {pages.SUMMARY}
+    assert pages.SUMMARY in pages.shown(texts[0])
+    assert not any("--8<--" in text for text in texts)  # a git host shows it as it is
+
+
 def test_recording_a_result_rewrites_it_in_the_pages(tmp_path, monkeypatch):
     page, other = tmp_path / "README.md", EMPTY.replace("speed", "size")
     page.write_text(EMPTY + other)

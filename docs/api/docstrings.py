@@ -13,6 +13,8 @@ class Docstrings(griffe.Extension):
 
     def on_class(self, *, cls, loader, **_):
         """Gives a `Struct` or a named tuple its constructor, which exists only at run time."""
+        if "__init__" in cls.members and cls.members["__init__"].lineno:
+            return  # it has one in the source
         if any(base.name == "Struct" for base in cls.mro()):
             fields = dataclasses.fields(griffe.dynamic_import(cls.path, loader.finder.search_paths))
             parameters = [_parameter(field.name, _default(field)) for field in fields]
