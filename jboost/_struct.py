@@ -52,7 +52,7 @@ class Struct:
 
     def _children(self) -> tuple[list[Any], _Layout]:
         names, children, statics = [], [], []
-        for name, is_static in _declared(type(self)):
+        for name, is_static in _declared(type(self)):  # type: ignore[arg-type]
             value = getattr(self, name)
             if is_static or isinstance(value, str):
                 statics.append((name, value))

@@ -80,6 +80,15 @@ def test_a_derivative_is_finite_when_the_first_gradients_are_zero(name):
     assert np.any(derivatives[2])
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_strict_promotion_of_types_is_no_obstacle(name):
+    algorithm, (contexts, targets) = booster(name), stream()
+    with jax.numpy_dtype_promotion("strict"):
+        run = functools.partial(jboost.run, batch_size=20)
+        trace = jax.eval_shape(run, algorithm, start(algorithm), contexts, targets)[1]
+    assert trace.actions.dtype == jnp.result_type(float)
+
+
 def test_ridge_has_the_derivatives_of_finite_differences(x64):
     rng, algorithm = np.random.default_rng(0), booster("Ridge", num_learners=3)
     point = algorithm, rng.normal(size=(30, 4)), rng.uniform(-1, 1, 30)

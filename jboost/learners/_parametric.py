@@ -106,7 +106,8 @@ class Parametric(StackedLearner):
         (gradients,) = backpropagate(shares[:, None, None] * divide(errors, width))
         gradients = jax.tree.map(lambda gradient: gradient + _NUDGE, gradients)
         update = jax.vmap(self._optimizer(curvature.rows / rows).update)
-        updates, moments = update(gradients, moments, params)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer's power
+            updates, moments = update(gradients, moments, params)
         copies = select(live.any(), (optax.apply_updates(params, updates), moments), stack.copies)
         return Stack((scaler.observe(flat(contexts), live), curvature), copies)
 

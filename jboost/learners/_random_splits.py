@@ -48,7 +48,9 @@ def draw_splits(
     splits = RandomSplits(draws // BINS, draws % BINS)
     if depth > 8 or features > _TABULATED_FEATURES:
         return splits
-    feature, bin_ = jnp.divmod(jnp.arange(features * (BINS + 1))[None, :, None], BINS + 1)
+    feature, bin_ = jnp.divmod(
+        jnp.arange(features * (BINS + 1), dtype=jnp.int32)[None, :, None], BINS + 1
+    )
     passed = (splits.features[:, None] == feature) & (bin_ > splits.cuts[:, None])
     table = jnp.pad(_xla.pack(passed[::-1]).astype(jnp.uint8), ((0, 0), (0, -trees % 4)))
     words = jax.lax.bitcast_convert_type(table.reshape(len(table), -1, 4), jnp.uint32)

@@ -50,7 +50,7 @@ def refit(
         outputs = leaves.read((trees[:, None] << depth) + old)[0]
         wanted = jnp.where(known[None], aims[None], outputs)
         tallies = jnp.concatenate([wanted, jnp.ones_like(wanted[..., :1])], axis=2)
-        places = jnp.arange(len(trees))[:, None], new
+        places = jnp.arange(len(trees), dtype=jnp.int32)[:, None], new
         return sums.at[places].add(tallies * weights[None, :, None], **_xla.IN_BOUNDS)
 
     # A branch in a loop of fixed length, since a loop of unknown length has no gradient.

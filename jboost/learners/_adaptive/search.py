@@ -41,7 +41,7 @@ def search(
         A table of splits, shape (depth, 4, trees), and the new merits.
     """
     (depth, trees, _), (rows, size) = draws.shape, residuals.shape
-    present = jnp.arange(rows) < filled
+    present = jnp.arange(rows, dtype=jnp.int32) < filled
     spreads, varies = _spreads(columns, filled)
     odds = jnp.where(varies, merits + _MERIT_FLOOR, 0)
     drawn = _draw(
@@ -86,7 +86,7 @@ def _spreads(columns: jax.Array, filled: jax.Array) -> tuple[jax.Array, jax.Arra
 
     The mean is geometric, so one wild cell hardly moves it.
     """
-    present = (jnp.arange(columns.shape[1]) < filled)[None]
+    present = (jnp.arange(columns.shape[1], dtype=jnp.int32) < filled)[None]
     differs = (columns != columns[:, :1]) & ~(jnp.isnan(columns) & jnp.isnan(columns[:, :1]))
     rows = jnp.arange(_SPREAD_ROWS, dtype=jnp.int32) * filled // _SPREAD_ROWS
     partners = (rows + filled // 3 + 1) % jnp.maximum(filled, 1)
@@ -141,7 +141,9 @@ def _add_rows(
     rows = (bits[..., None] >> jnp.arange(width, dtype=jnp.int32)[None, None] & 1) * tallies[
         ..., None
     ]
-    return totals.at[jnp.arange(trees)[:, None], leaves].add(rows, **_xla.IN_BOUNDS)
+    return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], leaves].add(
+        rows, **_xla.IN_BOUNDS
+    )
 
 
 def _gains(totals: jax.Array, rows: int) -> jax.Array:

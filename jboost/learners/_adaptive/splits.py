@@ -62,7 +62,7 @@ def leaves_of(table: jax.Array, columns: jax.Array) -> jax.Array:
     """Each tree's leaf for each row, shape (trees, rows)."""
 
     def descend(leaves: jax.Array, tests: jax.Array) -> tuple[jax.Array, None]:
-        return 2 * leaves + passed(tests, columns), None
+        return 2 * leaves + passed(tests, columns).astype(jnp.int32), None
 
     return jax.lax.scan(descend, jnp.zeros((table.shape[2], columns.shape[1]), jnp.int32), table)[0]
 
