@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _memory
+from jboost import _checks, _memory, _xla
 from jboost._types import ArrayLike, PyTree, Scalar, Target
 
 Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]  # as `lax.scan` takes it
@@ -76,7 +76,7 @@ def scan_blocks(
         step = jax.checkpoint(step, prevent_cse=False)
 
     def play_block(carry: PyTree, block: PyTree) -> tuple[PyTree, PyTree]:
-        carry, results = jax.lax.scan(step, carry, block, length=shape[1])
+        carry, results = _xla.scan_packing_scalars(step, carry, block, shape[1])
         carry, summary = summarize(carry)
         return carry, (results, summary)
 

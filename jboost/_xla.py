@@ -229,3 +229,29 @@ def _quick_options() -> dict[str, bool | int]:
     except jax.errors.JaxRuntimeError:  # a later XLA may have dropped an option
         return {}
     return options
+
+
+def scan_packing_scalars(
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, rows: PyTree, length: int
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`. Scalar results share one array, since each array costs a kernel in every round."""
+    layout: list[PyTree] = []
+
+    def packing(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        carry, results = step(carry, row)
+        leaves, structure = jax.tree.flatten(results)
+        kinds = bool, jnp.result_type(float)
+        packed = {
+            place: jnp.result_type(leaf)
+            for place, leaf in enumerate(leaves)
+            if jnp.ndim(leaf) == 0 and jnp.result_type(leaf) in kinds
+        }
+        layout[:] = structure, packed
+        others = [None if place in packed else leaf for place, leaf in enumerate(leaves)]
+        return carry, (jnp.array([leaves[place] for place in packed], float), others)
+
+    carry, (columns, leaves) = jax.lax.scan(packing, carry, rows, length=length)
+    structure, packed = layout
+    for column, (place, dtype) in enumerate(packed.items()):
+        leaves[place] = columns[:, column].astype(dtype)
+    return carry, structure.unflatten(leaves)

@@ -116,7 +116,7 @@ class Curvature(NamedTuple):
 
     @property
     def steadiness(self) -> jax.Array:
-        """The weighted mean of the weights, so that a heavy row, whose step saturates, is 1."""
+        """1 if all the secants agree, as under a quadratic loss, and less as they scatter."""
         return jnp.clip(divide(self.means[2], self.means[2] + 2 * self.means[3]), 0, 1)
 
     def _inverse(self, mixer: Mixer, caution: Scalar) -> jax.Array:

@@ -72,12 +72,12 @@ class Damped(StackedLearner):
         def learn(inner: Stack, row: tuple[jax.Array, ...]) -> tuple[Stack, None]:
             context, aim, weight = (part[None] for part in row)
             actions = learner.predict_stack(inner, context, alone)
-            linear_loss = Feedback(2 * (actions - aim), actions, weight, actions)
+            # Seen from their aims all copies lie on one parabola, which a `Curvature` can measure.
+            linear_loss = Feedback(2 * (actions - aim), actions - aim, weight, actions)
             return learner.update_stack(inner, context, linear_loss, alone), None
 
-        shared, copies = jax.lax.scan(learn, inner, (contexts, aims, curvature.weights(feedback)))[
-            0
-        ]
+        rows = contexts, aims, curvature.weights(feedback)
+        shared, copies = jax.lax.scan(learn, inner, rows)[0]
         return Stack((shared, curvature), copies)
 
 

@@ -32,9 +32,8 @@ class Leaves(NamedTuple):
 
     def read(self, slots: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Values of shape (*slots, action size) and totals of shape (*slots, 1)."""
-        return take(self.values, slots).reshape(*slots.shape, -1), take(self.totals, slots)[
-            ..., None
-        ]
+        values, totals = take(self.values, slots), take(self.totals, slots)
+        return values.reshape(*slots.shape, -1), totals[..., None]
 
     def write(self, slots: jax.Array, values: jax.Array, totals: jax.Array) -> "Leaves":
         """Replaces the entries at (B, trees) slots. Rows that meet in a leaf must agree."""
@@ -58,8 +57,10 @@ class Leaves(NamedTuple):
         if len(slots) == 1:
             return amounts
         if len(slots) <= _COMPARED_ROWS:
-            meets = (slots[None] == slots[:, None])[..., None]
-            return _xla.sum_first(jnp.where(meets, amounts[:, None], 0))
+            return sum(
+                jnp.where((slots == slots[row, None])[..., None], amounts[row, None], 0)
+                for row in range(len(slots))
+            )
         table = jnp.zeros((len(self.totals), amounts.shape[2]))
         return take(table.at[slots].add(amounts, **IN_BOUNDS), slots)
 

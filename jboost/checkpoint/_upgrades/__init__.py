@@ -7,17 +7,11 @@ name no class of this release. An array may have leading axes from `vmap`.
 from collections.abc import Callable
 
 from jboost._types import Node
-from jboost.checkpoint._upgrades import v1_bandit, v1_batch, v1_estimators, v1_learners, v1_online
+from jboost.checkpoint._upgrades import v1_bandit, v1_batch, v1_estimators, v1_learners
 
 # Each version's steps, in order.
 _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
-    1: (
-        v1_learners.upgrade,
-        v1_online.upgrade,
-        v1_bandit.upgrade,
-        v1_batch.upgrade,
-        v1_estimators.upgrade,
-    )
+    1: (v1_learners.upgrade, v1_bandit.upgrade, v1_batch.upgrade, v1_estimators.upgrade)
 }
 
 

@@ -99,6 +99,7 @@ def _adaptive_trees(
         done % 2**23,
         merits,
     )
+    contexts = np.where(np.isfinite(contexts), contexts, np.nan)
     nothing = np.zeros_like(residuals)  # no row has an aim, so none is learnt again
     return instance(
         "learners.AdaptiveShared",

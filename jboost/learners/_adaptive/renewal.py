@@ -11,7 +11,7 @@ from jboost import _xla
 from jboost.learners import _draws
 from jboost.learners._adaptive.refit import refit
 from jboost.learners._adaptive.search import DRAWS, search
-from jboost.learners._adaptive.splits import Splits, finite_or_missing
+from jboost.learners._adaptive.splits import Splits
 from jboost.learners._adaptive.window import Window
 from jboost.learners._leaves import Leaves
 
@@ -115,7 +115,7 @@ def _grow(
     depth, block = len(splits.table), min(_BLOCK, len(window.table))
     ages = jnp.arange(-(-len(window.table) // block) * block, dtype=jnp.int32)
     past = window.read(ages)
-    past = past._replace(contexts=finite_or_missing(jax.lax.stop_gradient(past.contexts)))
+    past = past._replace(contexts=jax.lax.stop_gradient(past.contexts))
 
     width = DRAWS * candidates + past.aims.shape[1]
     count = depth * (len(trees) + searchers * width)

@@ -39,16 +39,12 @@ class Splits(NamedTuple):
         )
 
     def slots(self, rows: jax.Array) -> jax.Array:
-        """For (B, features) rows, the (B, trees) places in the table of leaves."""
-        table, rows = jax.lax.stop_gradient((self.table, finite_or_missing(rows)))
+        """For (B, features) rows with no infinity, the (B, trees) places among the leaves."""
+        table, rows = jax.lax.stop_gradient((self.table, rows))
         if len(rows) <= _FEW_ROWS:
             return jnp.stack([_leaves.slots(_passed_by_one(table, row)) for row in rows])
         first_slots = np.arange(table.shape[2], dtype=np.int32) << len(table)
         return leaves_of(table, rows.T).T + first_slots[None]
-
-
-def finite_or_missing(features: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isfinite(features), features, jnp.nan)
 
 
 def passed(tests: jax.Array, columns: jax.Array) -> jax.Array:

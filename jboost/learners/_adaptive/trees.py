@@ -106,14 +106,14 @@ class AdaptiveTrees(StackedLearner):
         return to_actions(mixer.decision_set, self._points(stack, nothing, mixer)[0, 0])
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        values = stack.copies.read(stack.shared.splits.slots(flat(contexts)))[0]
+        values = stack.copies.read(stack.shared.splits.slots(_features(contexts)))[0]
         return to_actions(mixer.decision_set, mixer.gamma * self._points(stack, values, mixer))
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         shared, leaves = stack
-        before, contexts = shared.statistics, flat(contexts)
+        before, contexts = shared.statistics, _features(contexts)
         live, count, factor = feedback.weights > 0, len(contexts), before.rate.factor
         slots = shared.splits.slots(contexts)
         values = leaves.read(slots)[0]
@@ -199,3 +199,8 @@ class AdaptiveTrees(StackedLearner):
         level, shrinkage = self._level(stack.shared.statistics), stack.shared.statistics.shrinkage
         start = level - (1 - shrinkage.share) * (level - shrinkage.mean)
         return (start - mixer.decision_set.center.ravel())[None, None] + shrinkage.share * values
+
+
+def _features(contexts: jax.Array) -> jax.Array:
+    """One flat row for each context, in which an infinite value is missing."""
+    return jnp.where(jnp.isfinite(flat(contexts)), flat(contexts), jnp.nan)
