@@ -32,10 +32,26 @@ def river_row(classes: int = 0) -> float:
     return (clock() - times[ROWS]) / ROWS
 
 
+def booster_row() -> float:
+    import jax
+
+    import jboost
+
+    X = np.random.default_rng(0).normal(size=(2 * ROWS, 8))
+    booster = jboost.OnlineBooster(jboost.sets.Box(-5.0, 10.0), jboost.losses.Squared())
+    state, times = booster.init(jax.random.key(0), X[0]), []
+    for context, target in zip(X, X[:, 0] + np.abs(X[:, 1]), strict=True):
+        times.append(clock())
+        float(booster.predict(state, context))
+        state, _ = booster.update(state, context, target)
+    return (clock() - times[ROWS]) / ROWS
+
+
 JOBS = {
     "First `fit` and `predict` on 500 rows": first_fit,
     "River: predict and learn a row, regression": river_row,
     "River: predict and learn a row, 10 classes": lambda: river_row(10),
+    "`OnlineBooster`: `predict` and `update` on a row": booster_row,
 }
 
 if __name__ == "__main__":

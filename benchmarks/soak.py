@@ -1,4 +1,4 @@
-"""Runs `OnlineRegressor` for ten million rounds of a drifting stream with NaNs and outliers."""
+"""Runs `OnlineRegressor` for 10⁸ rounds of a drifting stream with NaNs and outliers."""
 
 import pickle
 import resource
@@ -39,7 +39,7 @@ def peak_mebibytes() -> float:
 
 def main() -> None:
     parser = _report.arguments(__doc__, data=False)
-    parser.add_argument("--millions", type=int, default=10, help="millions of rounds")
+    parser.add_argument("--millions", type=int, default=100, help="millions of rounds")
     parser.add_argument("--num-learners", type=int, default=16)
     arguments = parser.parse_args()
     if arguments.millions < 1:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 
 from jboost import _loop, _rounds
 from jboost._loop import Row
+from jboost._stored import stored_as
 from jboost._struct import Struct
 from jboost._types import Algorithm, ArrayLike, PyTree, State
 
 
+@stored_as("jboost.Waiting")
 class Waiting(Struct):
     """The rows that `run` has played with a `delay` and not yet learnt.
 

@@ -232,9 +232,12 @@ def _quick_options() -> dict[str, bool | int]:
 
 
 def scan_packing_scalars(
-    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, rows: PyTree, length: int
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    rows: PyTree,
+    length: int,
 ) -> tuple[PyTree, PyTree]:
-    """`lax.scan`. Scalar results share one array, since each array costs a kernel in every round."""
+    """`lax.scan`. Scalar results share one array, since each array costs a kernel a round."""
     layout: list[PyTree] = []
 
     def packing(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:

@@ -127,7 +127,7 @@ def _measure(play: Callable[[], Trace], task: _Task) -> _Score:
     start = time.perf_counter()
     trace = play()
     rate = len(trace.losses) / (time.perf_counter() - start)
-    return _Score(trace.losses.mean() / task.constant_loss, rate, trace.actions)
+    return _Score(float(trace.losses.mean()) / task.constant_loss, rate, np.asarray(trace.actions))
 
 
 def _label(size: int | None) -> str:
@@ -138,7 +138,7 @@ def _plot(tasks: list[_Task], scores: list[list[_Score]], sizes: list[int], path
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 5.6), layout="constrained")
-    curves, pictures = figure.subfigures(2, height_ratios=[2, 1])
+    curves, pictures = figure.subfigures(2, height_ratios=[2, 1], squeeze=False).flat
     for axes, task, (alone, *boosted) in zip(curves.subplots(1, 2), tasks, scores, strict=True):
         axes.semilogx(sizes, [score.loss for score in boosted], "o-", label="boosted")
         axes.axhline(alone.loss, color="C1", linestyle="--", label=_label(None))

@@ -30,6 +30,7 @@ classifier = functools.partial(BatchClassifier, **SMALL, learning_rate=0.5, earl
 
 
 @parametrize_with_checks([regressor(early_stopping=True), classifier(early_stopping=True)])
+@pytest.mark.slow
 def test_check_estimator(estimator, check):
     check(estimator)
 

@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import re
 from pathlib import Path
 
 import jax
@@ -13,11 +14,13 @@ from tests.fixtures.make import (
     CONTEXTS,
     LABELS,
     NAMES,
+    PAIRINGS,
     PARTS,
     SHARES,
     VALUES,
     predictions,
     rows_for,
+    served,
 )
 
 FIXTURES = {
@@ -25,7 +28,7 @@ FIXTURES = {
     for index in sorted(Path(__file__).parent.glob("fixtures/version-*/expected.json"))
     for name, answers in json.loads(index.read_text()).items()
 }
-LEARN_ON = [(version, name) for version, name in FIXTURES if "batch" not in name]
+LEARN_ON = [(version, name) for version, name in FIXTURES if not re.search("batch|simul", name)]
 
 
 @pytest.fixture
@@ -48,15 +51,16 @@ def test_it_opens_and_predicts_as_it_did(load, version, name):
 
 def go_on(name, loaded, rows):
     """Learns some more of the stream that it was made on, and returns the arguments for `save`."""
+    table = rows_for(name, loaded, CONTEXTS[rows])
     if isinstance(loaded, tuple):
         model, state = loaded
-        targets = LABELS if "mlp" in name else SHARES if model.decision_set.center.ndim else VALUES
+        axes = 1 if "bandit" in name else model.decision_set.center.ndim
+        targets = LABELS if "mlp" in name else (VALUES, SHARES, PAIRINGS)[axes]
         options = {"key": jax.random.key(2), "first_row": rows.start}
-        return model, jboost.run(model, state, CONTEXTS[rows], targets[rows], **options)[0]
-    table, targets = (
-        rows_for(name, loaded, CONTEXTS[rows]),
-        NAMES if "classifier" in name else VALUES,
-    )
+        return model, jboost.run(model, state, table, targets[rows], **options)[0]
+    if hasattr(loaded, "choose"):
+        return served(loaded, rows)
+    targets = NAMES if "classifier" in name else VALUES
     if hasattr(loaded, "partial_fit"):
         return (loaded.partial_fit(table, targets[rows]),)
     for x, y in zip(table, targets[rows].tolist(), strict=True):

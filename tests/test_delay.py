@@ -55,6 +55,13 @@ def test_waiting_rows_carry_over_to_the_next_call_and_compile_nothing(algorithm,
     assert_same((state, np.concatenate(losses)), (whole[0], whole[1].losses))
 
 
+def test_waiting_rows_are_saved_beside_the_state(tmp_path):
+    booster = jboost.OnlineBooster(BOOSTER.decision_set, BOOSTER.loss, jboost.learners.Ridge(), 4)
+    state, _, waiting = run(booster, waiting=jboost.Waiting())
+    jboost.save(tmp_path / "run", booster, (state, waiting))
+    assert_same(jboost.load(tmp_path / "run")[1], (state, waiting))
+
+
 def test_mini_batches_learn_the_rows_that_are_due_and_no_delay_learns_the_rest():
     state, trace, waiting = run(BASELINE, batch_size=3, waiting=jboost.Waiting())
     learnt = np.maximum(np.arange(ROWS) // 3 * 3 - DELAY, 0)

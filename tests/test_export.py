@@ -44,6 +44,7 @@ def lower(function, *arguments):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.slow
 def test_training_and_its_gradient_lower_with_no_callback_and_no_float64(name):
     rows = drivers.arm_costs() if hasattr(ALGORITHMS[name], "act") else drivers.regression()
     module = lower(jax.value_and_grad(train, (0, 1, 2)), ALGORITHMS[name], *rows)

@@ -107,6 +107,7 @@ class TestEveryPair:
 
 
 @pytest.mark.parametrize(("set_name", "loss_name"), SAMPLE)
+@pytest.mark.slow
 def test_derivatives_in_everything_match_finite_differences(set_name, loss_name, x64):
     rng = np.random.default_rng(0)
 

@@ -85,6 +85,7 @@ def test_the_extension_agrees_with_cvxpy(name, loss_name, x64):
 
 
 @pytest.mark.parametrize("name", ["polytope", "birkhoff", "routes"])
+@pytest.mark.slow
 def test_the_iterative_sets_pass_the_check_in_the_working_precision(name):
     testing.check_set(general_set(name))
 

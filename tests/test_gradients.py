@@ -163,6 +163,7 @@ def test_a_gradient_keeps_about_the_root_of_t_states():
 @pytest.mark.parametrize(
     "learner", [learners.LeastSquares(forgetting=0.9), learners.SoftTrees(2, replay=1, window=8)]
 )
+@pytest.mark.slow
 def test_the_smooth_learners_match_finite_differences_in_everything(x64, learner):
     slopes, contexts, _ = assert_matches_finite_differences(
         mean_loss, drivers.booster(learner), *drivers.regression(rows=16)

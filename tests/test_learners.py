@@ -66,6 +66,7 @@ def total_loss(state, algorithm, *rows):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_a_derivative_is_finite_when_the_first_gradients_are_zero(name):
     contexts, targets = (array[:8] for array in stream())
     targets[:2], contexts[:, 3], contexts[5, 3], contexts[4, 2] = 0, 0, 1e-30, np.nan

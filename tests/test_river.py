@@ -42,6 +42,7 @@ def play(model, dicts, targets):
 
 
 @pytest.mark.parametrize("kind", [OnlineRegressor, OnlineClassifier])
+@pytest.mark.slow
 def test_check_estimator(kind):
     checks.check_estimator(kind(QuickLinear(), num_learners=1))
 

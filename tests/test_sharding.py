@@ -80,6 +80,7 @@ def test_bad_arguments_are_named():
         jboost.init_sharded(drivers.booster(), key, context, jax.devices()[:1] * 2)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

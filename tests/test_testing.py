@@ -31,6 +31,7 @@ LEARNERS = [
 
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=lambda learner: type(learner).__name__)
+@pytest.mark.slow
 def test_built_in_learners_pass(learner):
     testing.check_learner(learner)
 

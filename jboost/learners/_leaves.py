@@ -1,12 +1,12 @@
 """The leaves of N oblivious trees, laid end to end."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
 from jboost._stored import stored_as
 from jboost._xla import IN_BOUNDS, take
 
@@ -57,10 +57,9 @@ class Leaves(NamedTuple):
         if len(slots) == 1:
             return amounts
         if len(slots) <= _COMPARED_ROWS:
-            return sum(
-                jnp.where((slots == slots[row, None])[..., None], amounts[row, None], 0)
-                for row in range(len(slots))
-            )
+            meets = [(slots == slots[row, None])[..., None] for row in range(len(slots))]
+            parts = [jnp.where(meet, amounts[row, None], 0) for row, meet in enumerate(meets)]
+            return functools.reduce(jnp.add, parts)
         table = jnp.zeros((len(self.totals), amounts.shape[2]))
         return take(table.at[slots].add(amounts, **IN_BOUNDS), slots)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
+from jboost import _checks, _xla
 from jboost._features.ranks import Ranks
 from jboost._mixing import Mixer
 from jboost._stored import stored_as
@@ -91,7 +91,8 @@ class RandomTrees(StackedLearner):
         visits = leaves.pooled(slots, steps)
         if len(slots) > 1:  # no row sees another's step, so together they remove a residual once
             steps /= jnp.maximum(visits, 1)
-        moves = leaves.pooled(slots, steps * curvature.residuals(feedback, mixer, caution=0.0))
+        residuals = _xla.stored(live.any(), curvature.residuals(feedback, mixer, caution=0.0))
+        moves = leaves.pooled(slots, steps * residuals)
         projected = to_offsets(mixer.decision_set, feedback.actions) * (1 / mixer.gamma)
         values = jnp.where(visits > 0, projected + moves, values)
 

@@ -37,7 +37,9 @@ def observe(
         rescale = divide(before.curvature.usual_weight, curvature.usual_weight)
         usual_size = before.level.carryover.usual_size * count**0.5
         unit = half_width(mixer.decision_set)
-        shrinkage = shrinkage.observe(claims, played[:, -1], weights, rescale, usual_size, unit)
+        # Under a loss with no curvature, a residual points to no outcome that could be regressed.
+        evidence = jnp.where((curvature.steadiness > 0) | (mixer.num_learners == 1), weights, 0)
+        shrinkage = shrinkage.observe(claims, played[:, -1], evidence, rescale, usual_size, unit)
 
     residuals = played - jnp.where(informed, (held_back + taken[None])[:, None], 0)
     return (
