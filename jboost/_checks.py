@@ -102,11 +102,20 @@ def floats(name: str, value: ArrayLike, shape: tuple[int | None, ...] | None = N
 
     A `None` in the shape allows any length.
     """
+    return jnp.asarray(floats_in_place(name, value, shape), float)
+
+
+def floats_in_place(
+    name: str, value: ArrayLike, shape: tuple[int | None, ...] | None = None
+) -> ArrayLike:
+    """`floats`, but what is on the host stays there: a jitted call moves it much faster."""
     refuse_forked()
-    if not isinstance(value, jax.Array) and not is_traced(value):
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(value, jax.Array) or is_traced(value):
+        array: ArrayLike = jnp.asarray(value, float)
+    else:
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
-            value = numeric(name, value).astype(jnp.result_type(float))
-    array = jnp.asarray(value, float)
+            array = numeric(name, value).astype(dtype)
     if shape is not None and array.shape != shape and not _fits(array.shape, shape):
         wanted = str(shape).replace("None", "any")
         raise ValueError(f"{name} must have shape {wanted}, got {array.shape}")

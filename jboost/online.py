@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _checks, _flatness, _loop, _memory
 from jboost._mixing import Mixer, check_step_sizes
@@ -121,7 +122,8 @@ class OnlineBooster(Struct):
     @jax.transfer_guard("allow")
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
-        return self._predict(state, _flatness.watch(self, state, _checks.context(state, context)))
+        context = _checks.floats_in_place("context", context, _checks.context_shape(state))
+        return self._predict(state, _flatness.watch(self, state, context))
 
     @jax.transfer_guard("allow")
     def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
@@ -138,9 +140,10 @@ class OnlineBooster(Struct):
         A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
         round is skipped and `info.skipped` says so.
         """
-        context = _flatness.watch(self, state, _checks.context(state, context))
+        context = _checks.floats_in_place("context", context, _checks.context_shape(state))
+        context = _flatness.watch(self, state, context)
         target = _checks.arrays("target", target)
-        weight = _checks.floats("weight", weight, ())
+        weight = _checks.floats_in_place("weight", weight, ())
         state, info = self._update(state, context, target, weight)
         self.raise_if_skipped(info.skipped, weight)
         return state, info
@@ -260,7 +263,7 @@ class OnlineBooster(Struct):
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         """Raises the `ValueError` that says why a row was skipped, if one was."""
-        if not _checks.is_traced(skipped) and jax.device_get(skipped).any():
+        if not _checks.is_traced(skipped) and np.asarray(skipped).any():
             _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
             requirement = self.loss.target_requirement
             if self.decision_set.projection_is_costly:
