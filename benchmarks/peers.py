@@ -150,7 +150,7 @@ PARTS = {part.__name__: part for part in (streams, frames, noise, words, sizes, 
 
 def main() -> None:
     parser = _report.arguments(__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = parser.parse_args()
     for part in options.parts:
