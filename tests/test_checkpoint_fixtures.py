@@ -28,7 +28,11 @@ FIXTURES = {
     for index in sorted(Path(__file__).parent.glob("fixtures/version-*/expected.json"))
     for name, answers in json.loads(index.read_text()).items()
 }
-LEARN_ON = [(version, name) for version, name in FIXTURES if not re.search("batch|simul", name)]
+LEARN_ON = [
+    pytest.param(version, name, marks=[] if version == "version-1" else pytest.mark.slow)
+    for version, name in FIXTURES
+    if not re.search("batch|simul", name)
+]
 
 
 @pytest.fixture
