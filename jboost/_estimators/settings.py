@@ -13,8 +13,6 @@ from jboost.sets import ConvexSet
 
 Seed = int | np.random.RandomState | None
 
-# A round costs more with each class, and more learners hardly change the labels.
-CLASSIFIER_LEARNERS = 250
 _LIGHTEST = 1e-30
 _HEAVIEST = 1e15  # its square, which learners sum, must fit in float32
 

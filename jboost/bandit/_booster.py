@@ -14,6 +14,7 @@ from jboost.bandit import _decision
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit._losses import BoundedLinear
+from jboost.learners import AdaptiveTrees
 from jboost.losses import Linear
 from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import ConvexSet, Simplex
@@ -29,6 +30,14 @@ class CentredState(OnlineState):
 
     mean_cost: jax.Array = dataclasses.field(kw_only=True)
     num_costs: jax.Array = dataclasses.field(kw_only=True)
+
+
+class _CentredTrees(AdaptiveTrees):
+    """Trees whose `prior` is the set's centre, which is also that of a cost regression's box."""
+
+    @property
+    def plays_in_any_set(self) -> bool:
+        return True
 
 
 @stored_as("bandit.BanditBooster")
@@ -190,7 +199,7 @@ def learn_among(
             loss=BoundedLinear(size * bandit.cost_bound / bandit.explore_rate)
         )
     else:
-        weights = jnp.where(decisions.importance > 0, weights, 0)
+        booster, weights = _for_spikes(booster), jnp.where(decisions.importance > 0, weights, 0)
     state, info = booster.update_batch(state, contexts, estimates, weights)
     if isinstance(state, CentredState):
         # Rounds that explore make up about half of the mean. Their mean alone gives the least
@@ -198,6 +207,18 @@ def learn_among(
         shares = jnp.where(decisions.importance > 0, 1, bandit.explore_rate)
         state = _with_costs(state, costs, jnp.where((rows.weight > 0) & ~info.skipped, shares, 0))
     return state, info.skipped
+
+
+def _for_spikes(booster: OnlineBooster) -> OnlineBooster:
+    """Suits the default trees to estimates that are rare spikes. A state predicts alike with both.
+
+    A learnt level would chase the spikes, and replays would fit their noise.
+    """
+    trees = booster.learner
+    if type(trees) is not AdaptiveTrees or trees.prior is not None or trees.replays > 1:
+        return booster
+    settings = vars(trees) | {"prior": booster.decision_set.center, "replays": 0}
+    return booster.replace(learner=_CentredTrees(**settings))
 
 
 def _with_costs(state: CentredState, costs: jax.Array, shares: jax.Array) -> CentredState:

@@ -17,18 +17,6 @@ from jboost.online import OnlineBooster
 from jboost.sets import Simplex
 
 
-class _CentredTrees(AdaptiveTrees):
-    """Trees whose `prior` is the set's centre, which is also that of a cost regression's box.
-
-    Algorithm 2's estimates are rare spikes. A learnt level would chase them, and the trees would be
-    shrunk towards it for want of evidence.
-    """
-
-    @property
-    def plays_in_any_set(self) -> bool:
-        return True
-
-
 @stored_as("bandit.ContextualBandit")
 class ContextualBandit(ArmBandit):
     """Chooses among arms, and learns from the cost of the arm played alone.
@@ -89,10 +77,7 @@ class ContextualBandit(ArmBandit):
     def _model(self) -> CostModel | PaperModel:
         size, rule = (self.num_learners, self.gamma), self.exploration
         if isinstance(rule, PaperScheme):
-            learner = self.learner
-            if learner is None:
-                is_centred = rule.estimate == "centred"
-                learner = _CentredTrees(prior=1 / self.num_arms) if is_centred else AdaptiveTrees()
+            learner = AdaptiveTrees() if self.learner is None else self.learner
             booster = OnlineBooster(self.decision_set, Linear(), learner, *size)
             return PaperModel(BanditBooster(booster, rule.explore, estimate=rule.estimate))
         return CostModel.of(self.num_arms, self.learner, *size, rule)

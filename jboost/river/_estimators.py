@@ -13,7 +13,7 @@ from jboost._estimators.class_weights import ClassTotals, ClassWeight
 from jboost._estimators.classification import Classification
 from jboost._estimators.guards import exclusive
 from jboost._estimators.regression import Regression
-from jboost._estimators.settings import CLASSIFIER_LEARNERS, Recipe
+from jboost._estimators.settings import Recipe
 from jboost._estimators.values import is_foreign, kind_of
 from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
@@ -115,7 +115,7 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
     def __init__(
         self,
         learner: WeakLearner | None = None,
-        num_learners: int = CLASSIFIER_LEARNERS,
+        num_learners: int = OnlineBooster.num_learners,
         gamma: float = OnlineBooster.gamma,
         max_features: int | None = None,
         seed: int | None = None,

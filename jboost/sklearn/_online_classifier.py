@@ -9,7 +9,7 @@ from jboost._estimators.class_weights import ClassTotals, ClassWeight, refuse_mi
 from jboost._estimators.classification import Classification
 from jboost._estimators.contexts import Contexts
 from jboost._estimators.guards import exclusive, uninterrupted
-from jboost._estimators.settings import CLASSIFIER_LEARNERS, Seed
+from jboost._estimators.settings import Seed
 from jboost._types import ArrayLike
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
@@ -58,7 +58,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         self,
         *,
         learner: WeakLearner | None = None,
-        num_learners: int = CLASSIFIER_LEARNERS,
+        num_learners: int = OnlineBooster.num_learners,
         gamma: float = OnlineBooster.gamma,
         shuffle: bool | str = True,
         random_state: Seed = None,
