@@ -70,7 +70,7 @@ def _cuts(ordered: jax.Array, count: int) -> jax.Array:
     index = jnp.searchsorted(
         position, position[-1] * (jnp.arange(count, dtype=float) + 0.5) / count
     )
-    below = ordered[jnp.minimum(index, jnp.maximum(jnp.sum(known) - 1, 0))]
+    below = ordered[jnp.minimum(index, jnp.maximum(jnp.sum(known, dtype=index.dtype) - 1, 0))]
     above = ordered.at[jnp.searchsorted(ordered, below, side="right")].get(fill_value=jnp.inf)
     middle = below / 2 + above / 2
     return finite(jnp.where((below <= middle) & (middle < above), middle, below))

@@ -187,7 +187,7 @@ class BatchBooster(Struct):
         the features. The shares sum to 1, or are all 0 if nothing was gained.
         """
         by_stage = jax.vmap(self.optimizer.importances)(state.stages.hypothesis)
-        used = jnp.arange(len(by_stage)) < state.num_stages
+        used = jnp.arange(len(by_stage), dtype=jnp.int32) < state.num_stages
         gains = jnp.where(used, jnp.maximum(state.step_sizes * state.gaps, 0), 0)
         summed = jnp.sum(gains[:, None] * divide(by_stage, by_stage.sum(1, keepdims=True)), axis=0)
         return divide(summed, summed.sum()).reshape(state.context_shape)

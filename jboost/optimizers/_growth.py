@@ -53,7 +53,8 @@ class Grower(NamedTuple):
         Each of the first `levels` searches a random `fraction` of the features that are `varying`.
         """
         num_features, rows = self.bins.shape
-        draws = jax.random.uniform(key, (2, self.depth, num_features))
+        # Drawn in float32, so that a seed grows the same trees with x64 on.
+        draws = jax.random.uniform(key, (2, self.depth, num_features), jnp.float32).astype(float)
         count = jnp.ceil(fraction * jnp.sum(varying, dtype=float) - 1e-3).astype(jnp.int32)
         counts = jnp.where(jnp.arange(self.depth) < levels, jnp.maximum(count, 1), 0)
         features = jax.lax.top_k(jnp.where(varying[None], draws[0], -1), num_features)[1]
