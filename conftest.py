@@ -6,11 +6,12 @@ import hypothesis
 import jax
 import pytest
 
-# Most of a test's time is compilation, which these flags halve. Another release of XLA may not know
+# Most of a test's time is compilation, which these flags halve. Later releases of XLA do not know
 # the second, and would abort. Set XLA_FLAGS, even to nothing, to test with XLA's own settings.
-if jax.__version_info__[:2] == (0, 10):
-    quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
+quick = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    quick += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", quick)
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")

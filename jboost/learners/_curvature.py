@@ -125,8 +125,8 @@ class Curvature(NamedTuple):
         if mixer.num_learners == 1:
             return divide(jnp.asarray(_LONE_STEP), flattest)
         _, density, secant, scatter = self.means
-        measured = secant + caution * scatter
         # Rare gradients, such as those of Algorithm 2, would teach too little with short steps.
+        measured = secant + caution * density * scatter
         flatness = density * (1 - divide(secant, measured))
         curvature = jnp.maximum(
             measured, flattest * density * (1 + (1 / _FLAT_STEP - 1) * flatness)
