@@ -1,6 +1,8 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -25,6 +27,16 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each holds memory mappings, and XLA crashes when a process passes Linux's 65,530."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and len(mappings.read_bytes().splitlines()) > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -24,7 +24,8 @@ def test_large_integer_targets_are_learnt_as_floats_are():
     state, targets = drivers.start(booster), np.int64(3.5e9 + 1e8 * TARGETS)
     expected = jboost.run(booster, state, CONTEXTS, targets.astype(float))[1].losses
     assert_close(jboost.run(booster, state, CONTEXTS, targets)[1].losses, expected)
-    assert_close(booster.update(state, CONTEXTS[0], int(targets[0]))[1].loss, expected[0])
+    first = [booster.update(state, CONTEXTS[0], kind(targets[0]))[1].loss for kind in (int, float)]
+    assert first[0] == first[1] > 0
     result = jboost.simulate(BASELINE, (CONTEXTS, targets), keep_states=True)
     assert_close(result.state()[0], targets.sum())
     assert _checks.arrays("labels", np.arange(3)).dtype.kind == "i"
