@@ -52,6 +52,7 @@ def test_a_batch_gives_the_regressions_that_its_rows_give_one_by_one():
 
 
 @pytest.mark.parametrize("name", ["fixed arms", "centred"])
+@pytest.mark.slow
 def test_a_bad_row_of_a_batch_is_refused_or_left_out(name):
     bandit, others = BANDITS[name], np.arange(ROWS) != 5
     state, spoilt = start(bandit), np.where(others, PAID, np.nan)

@@ -37,6 +37,7 @@ def regret(actions):
     ("decision_set", "loss"),
     [(PickOne(), losses.Linear()), (sets.Simplex(3), losses.Custom(jnp.vdot))],
 )
+@pytest.mark.slow
 def test_decides_well_whatever_is_added_to_all_costs(decision_set, loss):
     batch = booster(decision_set, loss)
     state = batch.fit(KEY, X, COSTS)

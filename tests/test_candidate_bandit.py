@@ -126,6 +126,7 @@ def test_a_log_with_no_probabilities_gives_a_policy_that_evaluation_recognises()
     assert estimate.lower < trace.losses.mean() < estimate.upper < 0.45
 
 
+@pytest.mark.slow
 def test_mini_batch_rounds_learn_as_well():
     assert late_regret(play(batch_size=20)[1]) < 0.01
 

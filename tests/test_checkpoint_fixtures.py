@@ -28,11 +28,11 @@ FIXTURES = {
     for index in sorted(Path(__file__).parent.glob("fixtures/version-*/expected.json"))
     for name, answers in json.loads(index.read_text()).items()
 }
-LEARN_ON = [
+CASES = [
     pytest.param(version, name, marks=[] if version == "version-1" else pytest.mark.slow)
     for version, name in FIXTURES
-    if not re.search("batch|simul", name)
 ]
+LEARN_ON = [case for case in CASES if not re.search("batch|simul", case.values[1])]
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize(("version", "name"), FIXTURES)
+@pytest.mark.parametrize(("version", "name"), CASES)
 def test_it_opens_and_predicts_as_it_did(load, version, name):
     found = predictions(name, load(version, name))
     np.testing.assert_allclose(found, FIXTURES[version, name], rtol=1e-3, atol=1e-4)

@@ -42,6 +42,7 @@ def uniform_log():
     return arms, COSTS[np.arange(ROWS), arms], np.full(ROWS, 1 / 3)
 
 
+@pytest.mark.slow
 def test_the_default_learns_what_no_linear_model_can():
     contexts = np.random.default_rng(0).uniform(-1, 1, (ROWS, 2))
     costs = 1 - np.eye(3)[(contexts.prod(axis=1) > 0).astype(int)]
@@ -268,6 +269,7 @@ def test_settings_can_be_swept_under_jit_and_vmap():
     assert trace.arms.max() == 1
 
 
+@pytest.mark.slow
 def test_saving_and_going_on(tmp_path):
     jboost.save(tmp_path / "bandit", DEFAULT, trained(DEFAULT))
     bandit, state = jboost.load(tmp_path / "bandit")

@@ -90,6 +90,7 @@ class CountedRoutes(Routes):
 @pytest.mark.parametrize(
     "loss", [losses.Linear(), losses.Custom(inner_product)], ids=["built in", "own"]
 )
+@pytest.mark.slow
 def test_a_costly_set_is_called_once_a_round(loss):
     problem = decisions.polynomial("", CountedRoutes(2), 30, seed=0)
     CALLS.clear()
@@ -163,6 +164,7 @@ class Unguarded(losses.Custom):
 @pytest.mark.parametrize(
     "loss", [losses.Poisson(), losses.Custom(poisson)], ids=["built in", "own"]
 )
+@pytest.mark.slow
 def test_a_steep_loss_is_learnt_in_a_loose_set(loss):
     rng = np.random.default_rng(0)
     contexts = rng.uniform(-1, 1, (1500, 1))

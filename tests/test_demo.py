@@ -9,6 +9,7 @@ import pytest
 from jboost import demo
 
 
+@pytest.mark.slow
 def test_boosting_beats_one_learner_on_both_tasks_and_a_plot_is_saved(
     tmp_path, capsys, monkeypatch
 ):

@@ -87,6 +87,7 @@ def test_environments_and_functions_share_a_grid_and_seeds_fix_the_draws():
     assert_close(result.mean_loss.values[:, 1], np.mean(1 / np.arange(1, ROWS + 1) ** 2))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_an_environment_s_numbers_matches_finite_differences(x64):
     def cost(leak):
         result = jboost.simulate(BOOSTER, Tank(leak, 0.1), num_rounds=12, delay=1, num_points=3)

@@ -56,6 +56,7 @@ def draw_point(set_name, distance, rng):
 
 @pytest.mark.parametrize(("set_name", "loss_name"), GRID)
 class TestEveryPair:
+    @pytest.mark.slow
     def test_agrees_with_cvxpy(self, set_name, loss_name, x64):
         facts, rng = compiled(set_name, loss_name), np.random.default_rng(0)
         for delta, kappa, distance in CASES:
@@ -138,6 +139,7 @@ def test_derivatives_in_everything_match_finite_differences(set_name, loss_name,
 
 
 @pytest.mark.parametrize(("set_name", "loss_name"), SAMPLE)
+@pytest.mark.slow
 def test_float32_is_accurate_and_quick_at_a_boosters_delta(set_name, loss_name):
     loss, decision_set, rng = LOSSES[loss_name], SETS[set_name], np.random.default_rng(0)
     points = np.stack([draw_point(set_name, 10 ** rng.uniform(-2, 0), rng) for _ in range(100)])
@@ -167,6 +169,7 @@ def test_float32_is_accurate_and_quick_at_a_boosters_delta(set_name, loss_name):
         (sets.Box(0.0, 2.0), losses.Custom(lambda x, y: y * (x - 1) ** 2), 0.0),
     ],
 )
+@pytest.mark.slow
 def test_reverse_mode_through_a_scan_is_finite_where_all_is_zero(decision_set, loss, target):
     def last_point(decision_set, target):
         def step(x, _):

@@ -71,6 +71,7 @@ def test_ties_and_far_points_stay_in_the_set(name, x64):
         if (name, loss_name) != ("birkhoff", "softmax")
     ],
 )
+@pytest.mark.slow
 def test_the_extension_agrees_with_cvxpy(name, loss_name, x64):
     one, rng = general_set(name), np.random.default_rng(0)
     solution = quick_jit(

@@ -53,6 +53,7 @@ def assert_matches_finite_differences(function, *arguments):
     return gradient
 
 
+@pytest.mark.slow
 def test_ridge_matches_finite_differences_in_everything(x64):
     gradient = assert_matches_finite_differences(mean_loss, RIDGE, *drivers.regression())
     assert all(np.abs(leaf).max() > 1e-6 for leaf in jax.tree.leaves(gradient))
@@ -80,6 +81,7 @@ def test_descent_on_the_settings_helps_on_a_stream_that_it_did_not_see(x64):
     assert after < 0.6 * before
 
 
+@pytest.mark.slow
 def test_random_trees_match_finite_differences_and_are_flat_in_the_contexts(x64):
     booster = drivers.booster(learners.RandomTrees(depth=2))
     with pytest.warns(UserWarning, match="with RandomTrees .* always 0.*LeastSquares, SoftTrees"):
@@ -108,6 +110,7 @@ class Sign(drivers.Descent):
         (drivers.Descent(), 1, False),
     ],
 )
+@pytest.mark.slow
 def test_only_a_derivative_in_the_contexts_of_a_flat_learner_warns(
     learner, argnums, warns, recwarn
 ):

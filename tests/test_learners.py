@@ -49,6 +49,7 @@ def alone(learner, decision_set, contexts, gradients):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_one_copy_learns_linear_losses_inside_a_vector_set(name):
     decision_set = VECTOR_SETS[SET_FOR.get(name, 0)]
     contexts, _ = stream()

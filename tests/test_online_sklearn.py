@@ -37,6 +37,7 @@ def test_check_estimator(estimator, check):
 @pytest.mark.parametrize(
     ("kind", "rows"), [(OnlineRegressor, regression()), (OnlineClassifier, classification())]
 )
+@pytest.mark.slow
 def test_grid_search_over_a_pipeline(kind, rows):
     pipeline = make_pipeline(StandardScaler(), kind(num_learners=NUM_LEARNERS))
     grid = {f"{kind.__name__.lower()}__gamma": [0.1, 1.0]}
@@ -45,6 +46,7 @@ def test_grid_search_over_a_pipeline(kind, rows):
     assert np.ptp(search.cv_results_["mean_test_score"]) > 0
 
 
+@pytest.mark.slow
 def test_a_grid_search_reaches_the_fields_of_the_learner():
     search = GridSearchCV(
         OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__window": [2, 512]}, cv=2

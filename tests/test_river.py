@@ -47,6 +47,7 @@ def test_check_estimator(kind):
     checks.check_estimator(kind(QuickLinear(), num_learners=1))
 
 
+@pytest.mark.slow
 def test_progressive_validation():
     rows = zip(DICTS, Y, strict=True)
     assert evaluate.progressive_val_score(rows, new(OnlineRegressor), metrics.R2()).get() > 0.3

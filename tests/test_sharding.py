@@ -36,6 +36,7 @@ def assert_split_in_two(state):
         assert [part.data.size for part in leaf.addressable_shards] == [leaf.size // 2] * 2
 
 
+@pytest.mark.slow
 def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():
     learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2, replays=0)
     booster = drivers.booster(learner, num_learners=NUM_LEARNERS)

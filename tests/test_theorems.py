@@ -23,6 +23,7 @@ def test_algorithm_1_has_regret_that_grows_as_the_edge_falls():
     assert 1.5 < weak / strong < 3
 
 
+@pytest.mark.slow
 def test_weakened_stumps_are_boosted_with_the_default_settings():
     few, many = (stumps.late(stumps.round_losses(size, rows=1500)) for size in (32, 512))
     assert many <= min(few / 2, 0.1)

@@ -104,6 +104,7 @@ def test_the_level_jumps_no_further_than_two_residuals_agree():
     assert base_after(100, 5000) < 300
 
 
+@pytest.mark.slow
 def test_replays_get_more_from_a_still_stream_and_are_dropped_under_drift():
     contexts = np.random.default_rng(0).uniform(-1, 1, (ROWS, WIDTH))
     still = np.sin(3 * contexts[:, 0] * contexts[:, 1]) / 2 + contexts[:, 2] / 2
@@ -186,6 +187,7 @@ def test_the_step_is_found_in_a_set_a_hundred_times_too_wide():
     assert late_error(actions, targets) < 0.1
 
 
+@pytest.mark.slow
 def test_quantiles_cover_and_runs_under_vmap_equal_runs_alone():
     contexts, targets = stream()
     targets = targets + np.random.default_rng(1).uniform(-0.1, 0.1, ROWS)

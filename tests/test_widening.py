@@ -42,6 +42,7 @@ def test_a_booster_predicts_as_it_did_and_goes_on_learning(saved):
     np.testing.assert_allclose(after, before, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_estimator_predicts_as_it_did_and_goes_on_learning(saved):
     model = OnlineRegressor(num_learners=16, random_state=0).fit(CONTEXTS, TARGETS)
     before, load = model.predict(CONTEXTS), saved(model)
