@@ -169,15 +169,15 @@ def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Arra
 
 
 def take_from_few(values: jax.Array, indices: jax.Array) -> jax.Array:
-    """`take` from a vector, at indices that are floats. From a short one, comparing is faster."""
+    """`take` from a vector. From a short one it is faster to halve the choice by each index bit."""
     if len(values) > 16:
-        return take(values, indices.astype(jnp.int32))
-    taken = jnp.broadcast_to(values[0], indices.shape)
-    for index in range(1, len(values)):
-        taken = jax.lax.select(
-            indices >= index, jnp.broadcast_to(values[index], indices.shape), taken
-        )
-    return taken
+        return take(values, indices)
+    left = [jnp.broadcast_to(value, indices.shape) for value in values]
+    for bit in range((len(values) - 1).bit_length()):
+        is_odd = indices << (31 - bit) < 0
+        pairs = zip(left[1::2], left[::2], strict=False)
+        left = [jax.lax.select(is_odd, *pair) for pair in pairs] + left[len(left) // 2 * 2 :]
+    return left[0]
 
 
 def write_if(

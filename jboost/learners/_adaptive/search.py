@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost import _xla
 from jboost._vectors import divide
@@ -63,7 +64,7 @@ def search(
                 jax.lax.dynamic_slice_in_dim(whole, index * block, block, axis=1)
                 for whole in (columns, leaves, counted)
             )
-            outcomes = _xla.pack_by_product(passed(candidates, features))
+            outcomes = _xla.pack_by_product(_xla.stored(filled > 0, passed(candidates, features)))
             totals = _add_rows(so_far[0], outcomes, nodes, amounts)
             return totals, jax.lax.dynamic_update_slice_in_dim(
                 so_far[1], outcomes, index * block, 1
@@ -137,10 +138,8 @@ def _add_rows(
 ) -> jax.Array:
     """Adds each row's tally to its leaf, under each candidate that it passes and under the last."""
     trees, _, width = totals.shape
-    bits = outcomes | 1 << (width - 1)
-    rows = (bits[..., None] >> jnp.arange(width, dtype=jnp.int32)[None, None] & 1) * tallies[
-        ..., None
-    ]
+    bits, masks = outcomes | 1 << (width - 1), 1 << np.arange(width, dtype=np.int32)
+    rows = jnp.where(bits[..., None] & masks[None, None] != 0, tallies[..., None], 0)
     return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], leaves].add(
         rows, **_xla.IN_BOUNDS
     )

@@ -64,5 +64,6 @@ def leaves_of(table: jax.Array, columns: jax.Array) -> jax.Array:
 
 
 def _passed_by_one(table: jax.Array, row: jax.Array) -> jax.Array:
-    first, second = (_xla.take_from_few(row, x) for x in (abs(table[:, 0]) - 1, table[:, 1]))
+    features = abs(table[:, 0]) - 1, table[:, 1]
+    first, second = (_xla.take_from_few(row, x.astype(jnp.int32)) for x in features)
     return jnp.where(table[:, 0] < 0, -first, first) + table[:, 2] * second >= table[:, 3]
