@@ -17,7 +17,7 @@ def first_fit() -> float:
     return clock() - began
 
 
-def river_row(classes: int = 0) -> float:
+def river_row(classes: int = 0, predicts: bool = True) -> float:
     from jboost.river import OnlineClassifier, OnlineRegressor
 
     rng = np.random.default_rng(0)
@@ -27,8 +27,10 @@ def river_row(classes: int = 0) -> float:
     for row, target in zip(X.tolist(), y.tolist(), strict=True):
         x = dict(enumerate(row))
         times.append(clock())
-        model.predict_one(x)
+        if predicts:
+            model.predict_one(x)
         model.learn_one(x, target)
+    model.predict_one(x)  # so that no row is left in a queue, or still on its way
     return (clock() - times[ROWS]) / ROWS
 
 
@@ -49,6 +51,7 @@ def booster_row() -> float:
 
 JOBS = {
     "First `fit` and `predict` on 500 rows": first_fit,
+    "River: learn a row, regression": lambda: river_row(predicts=False),
     "River: predict and learn a row, regression": river_row,
     "River: predict and learn a row, 10 classes": lambda: river_row(10),
     "`OnlineBooster`: `predict` and `update` on a row": booster_row,

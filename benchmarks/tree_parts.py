@@ -55,7 +55,7 @@ def errors(found: dict, changes: dict, num_learners: int, seeds: int) -> np.ndar
     """Each stream's mean squared error, with some settings or constants changed."""
     learner = learners.AdaptiveTrees(**{key: v for key, v in changes.items() if "." not in key})
     jax.clear_caches()
-    run = _xla.quick_jit(
+    run = _xla.tuned_jit(
         lambda booster, state, rows, count: (
             _rounds.play_rows(booster, state, rows, count=count)[1].losses
         )

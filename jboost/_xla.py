@@ -1,17 +1,31 @@
 """Every trick that exists only to suit XLA's compilers. Each says what it stands in for."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.flatten_util import ravel_pytree
 
 from jboost._types import ArrayLike, PyTree
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+Tuning: TypeAlias = tuple[tuple[str, bool | int | str], ...]
+# For a call on small arrays, this halves the time to compile.
+QUICK_COMPILE: Tuning = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+# XLA judges a gather by the size of its table, and shares it among threads. For one row of a tree
+# learner that gains nothing, and it doubles the time where the cores have no cache in common.
+FEW_THREADS: Tuning = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
 
 
 def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
@@ -170,8 +184,10 @@ def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Arra
 
 def take_from_few(values: jax.Array, indices: jax.Array) -> jax.Array:
     """`take` from a vector. From a short one it is faster to halve the choice by each index bit."""
-    if len(values) > 16:
+    if len(values) > 256:
         return take(values, indices)
+    if len(values) > 16:  # no byte can be out of range, so XLA checks none
+        return take(jnp.pad(values, (0, 256 - len(values))), indices.astype(jnp.uint8))
     left = [jnp.broadcast_to(value, indices.shape) for value in values]
     for bit in range((len(values) - 1).bit_length()):
         is_odd = indices << (31 - bit) < 0
@@ -213,22 +229,30 @@ def write_if(
     return jax.lax.platform_dependent(tables, cpu=inside, default=outside)
 
 
-def quick_jit(function: Callable[..., PyTree], **options: PyTree) -> Callable[..., PyTree]:
-    """`jax.jit` for an outermost call on small arrays. On a CPU it compiles in half the time."""
-    build = functools.cache(lambda: jax.jit(function, compiler_options=_quick_options(), **options))
-    return lambda *arguments: build()(*arguments)
+def tuned_jit(
+    function: Callable[..., PyTree], tunings: Iterable[Tuning] = (QUICK_COMPILE,), **options: PyTree
+) -> Callable[..., PyTree]:
+    """`jax.jit` with some tunings of a CPU's compiler. JAX allows none under a transformation."""
+    with jax.core.eval_context():
+        untransformed = get_opaque_trace_state()
+
+    @functools.cache
+    def build(is_tuned: bool) -> Callable[..., PyTree]:
+        known = [pair for tuning in tunings if is_tuned and _is_known(tuning) for pair in tuning]
+        return jax.jit(function, compiler_options=dict(known), **options)
+
+    return lambda *arguments: build(get_opaque_trace_state() == untransformed)(*arguments)
 
 
 @functools.cache
-def _quick_options() -> dict[str, bool | int]:
+def _is_known(tuning: Tuning) -> bool:
     if jax.default_backend() != "cpu":
-        return {}
-    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+        return False
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict(tuning)).lower().compile()
     except jax.errors.JaxRuntimeError:  # a later XLA may have dropped an option
-        return {}
-    return options
+        return False
+    return True
 
 
 def scan_packing_scalars(

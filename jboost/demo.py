@@ -108,8 +108,8 @@ def _compile(task: _Task, size: int | None) -> Callable[[], Trace]:
     booster = OnlineBooster(task.decision_set, task.loss, num_learners=size or 1)
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
-    step = _xla.quick_jit(run)
-    fresh = _xla.quick_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
+    step = _xla.tuned_jit(run)
+    fresh = _xla.tuned_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
     pieces = [*zip(np.split(task.contexts, _PIECES), np.split(task.targets, _PIECES), strict=True)]
     jax.block_until_ready(step(booster, fresh, *pieces[0]))
 

@@ -1,6 +1,5 @@
 """Drives an algorithm over a stream with `lax.scan`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,16 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _chunks, _delay, _flatness, _rounds
+from jboost import _checks, _chunks, _delay, _flatness, _memory, _rounds, _xla
 from jboost._delay import Waiting
 from jboost._loop import Row
 from jboost._rounds import BanditTrace, Trace
 from jboost._types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
+from jboost.learners import AdaptiveTrees
+from jboost.online import OnlineBooster
 
 __all__ = ["BanditTrace", "RunInterrupted", "Trace", "Waiting", "run"]
 
 _LONGEST_DEFAULT_CHUNK = 10_000
 _PROGRESS_STEPS = 50
+_LIGHT_STATE_BYTES = 2**24  # trees with more than this have enough work in a round to share
 
 
 class RunInterrupted(KeyboardInterrupt):
@@ -138,10 +140,12 @@ def run(
         carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows, first_row)
     else:
         placed, key, carry = _to_device((algorithm, key, carry))
+        is_light = batch_size == 1 and _has_light_rounds(algorithm, carry.state)
+        program = _light_scan if is_light else _scan
 
         def scan(carry: _Carry, chunk: Row, done: int = 0) -> tuple[_Carry, PyTree]:
             number = np.uint32((int(first_row) + done) % 2**32)
-            return _scan(placed, key, batch_size, delay, carry, *_to_device((chunk, number)))
+            return program(placed, key, batch_size, delay, carry, *_to_device((chunk, number)))
 
         carry, trace = _scan_chunks(algorithm, scan, carry, rows, chunk_size, progress)
     return (carry.state, trace, carry.waiting) if returns_waiting else (carry.state, trace)
@@ -174,6 +178,13 @@ def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, prog
         num_chunks = max(-(-count // _LONGEST_DEFAULT_CHUNK), _PROGRESS_STEPS if progress else 1)
         chunk_size = max(-(-count // num_chunks), 1)
     return -(-_checks.integer("chunk_size", chunk_size) // batch_size) * batch_size
+
+
+def _has_light_rounds(algorithm: Algorithm, state: State) -> bool:
+    has_trees = isinstance(algorithm, OnlineBooster) and isinstance(
+        algorithm.learner, AdaptiveTrees
+    )
+    return has_trees and _memory.size_in_bytes(state) <= _LIGHT_STATE_BYTES
 
 
 def _scan_chunks(
@@ -220,8 +231,7 @@ def _to_device(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
-@functools.partial(jax.jit, static_argnames=("batch_size", "delay"))
-def _scan(
+def _play(
     algorithm: Algorithm,
     key: ArrayLike,
     batch_size: int,
@@ -241,3 +251,7 @@ def _scan(
             algorithm, state, waiting, rows, batch_size, delay
         )
     return _Carry(state, waiting), trace
+
+
+_scan = jax.jit(_play, static_argnums=(2, 3))
+_light_scan = _xla.tuned_jit(_play, [_xla.FEW_THREADS], static_argnums=(2, 3))

@@ -16,6 +16,7 @@ from jboost.online import OnlineBooster, OnlineState
 _MOST_ROWS = 256  # in one call to the device
 _MOST_CELLS = 2**13  # a call that learns one row fills a whole chunk too, so keep it small
 _VECTOR_ROWS = 64  # as many as `predict_batch` takes together
+_ROW_BY_ROW = _xla.QUICK_COMPILE, _xla.FEW_THREADS
 
 
 class Driver(Record):
@@ -101,12 +102,12 @@ class Driver(Record):
         return cls.of(booster, jax.tree.map(host_copy, state))
 
 
-@functools.partial(_xla.quick_jit, static_argnums=2)
+@functools.partial(_xla.tuned_jit, static_argnums=2)
 def _init(booster: OnlineBooster, seed: Scalar, width: int) -> OnlineState:
     return booster.init(jax.random.key(seed), np.zeros(width))
 
 
-@functools.partial(_xla.quick_jit, static_argnums=0, donate_argnums=2)
+@functools.partial(_xla.tuned_jit, tunings=_ROW_BY_ROW, static_argnums=0, donate_argnums=2)
 def _learn(
     packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
 ) -> tuple[list[jax.Array], jax.Array]:
@@ -135,7 +136,7 @@ def _learn(
     return _loop.scan_rows(play, arrays, table, count=count)
 
 
-@functools.partial(_xla.quick_jit, static_argnums=0)
+@functools.partial(_xla.tuned_jit, static_argnums=0)
 def _predict(
     packings: tuple[Packing, Packing], settings: list, arrays: list, count: Scalar, table: jax.Array
 ) -> jax.Array:

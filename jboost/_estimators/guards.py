@@ -1,6 +1,7 @@
 """Keeps a model that learns in place whole, under threads, signals and JAX's debugging flags."""
 
 import _signal  # type: ignore[import-not-found]  # `signal` adds enums, which take 40 µs a row
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -13,6 +14,12 @@ from jboost import _checks
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _SIGNALS = tuple(_signal.valid_signals())
+_FORBIDDING_FLAGS: tuple[tuple[Any, object], ...] = (
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+)
 
 
 def exclusive(method: _Method) -> _Method:
@@ -25,13 +32,10 @@ def exclusive(method: _Method) -> _Method:
     @functools.wraps(method)
     def guarded(self: Any, *arguments: object, **options: object) -> object:
         _checks.refuse_forked()
-        with (
-            self._lock,
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.transfer_guard_host_to_device("allow"),
-            jax.transfer_guard_device_to_host("allow"),
-        ):
+        with self._lock, contextlib.ExitStack() as stack:
+            for flag, off in _FORBIDDING_FLAGS:
+                if flag.value and flag.value != off:  # setting all four would take 10 µs a call
+                    stack.enter_context(flag(off))
             return method(self, *arguments, **options)
 
     return cast(_Method, guarded)
