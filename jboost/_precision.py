@@ -27,8 +27,9 @@ class AlgorithmState(Struct):
         dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(self)}
         return vars(self), is_x64() or _WIDE.dtype in dtypes
 
-    def __setstate__(self, pickled: tuple[dict[str, PyTree], bool]) -> None:
-        fields, was_x64 = pickled
+    def __setstate__(self, pickled: PyTree) -> None:
+        # Version 1 pickled the fields alone. The estimator that holds them widens them.
+        fields, was_x64 = (pickled, True) if isinstance(pickled, dict) else pickled
         if is_x64() and not was_x64:
             fields = jax.tree.map(widen, fields) | {"widened": True}
         self._set(**fields)

@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import pickle
 import re
 from pathlib import Path
 
@@ -33,6 +34,9 @@ CASES = [
     for version, name in FIXTURES
 ]
 LEARN_ON = [case for case in CASES if not re.search("batch|simul", case.values[1])]
+
+# Version 1's estimators, loaded from its files and pickled by that release.
+PICKLES = sorted(Path(__file__).parent.glob("fixtures/pickles-version-1/*.pickle.xz"))
 
 
 @pytest.fixture
@@ -98,6 +102,16 @@ def test_resuming_is_bit_for_bit(load, name, tmp_path):
     jboost.save(tmp_path / "resumed", *go_on(name, jboost.load(tmp_path / "halfway"), slice(5, 10)))
     files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     assert files["resumed"] == files["uninterrupted"] != files["halfway"]
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name)
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_pickle_of_version_1_holds_the_same_model_as_its_file(load, path, x64, tmp_path):
+    name = path.name.removesuffix(".pickle.xz")
+    with jax.enable_x64(x64):
+        jboost.save(tmp_path / "from-pickle", pickle.loads(lzma.decompress(path.read_bytes())))
+        jboost.save(tmp_path / "from-file", load("version-1", name))
+    assert (tmp_path / "from-pickle").read_bytes() == (tmp_path / "from-file").read_bytes()
 
 
 def test_every_public_part_has_a_stored_name():

@@ -173,3 +173,17 @@ def test_the_smooth_learners_match_finite_differences_in_everything(x64, learner
     )
     assert np.abs(contexts).max() > 1e-3
     assert all(jax.tree.leaves(slopes.learner))
+
+
+@pytest.mark.slow
+def test_a_run_of_the_default_trees_is_differentiated_in_what_its_loss_closes_over(x64):
+    """None of `run`'s arguments is traced, yet it must not use the options of an outermost call."""
+    contexts = np.random.default_rng(0).normal(size=(30, 3))
+
+    def loss_with(offset):
+        loss = losses.Custom(lambda action, target: (action - target) ** 2 + offset)
+        trees = learners.AdaptiveTrees(depth=2, window=16)
+        booster = jboost.OnlineBooster(sets.Box(-3.0, 3.0), loss, trees, num_learners=4)
+        return mean_loss(booster, contexts, contexts[:, 0])
+
+    assert jax.grad(loss_with)(0.0) == pytest.approx(1.0, abs=1e-3)

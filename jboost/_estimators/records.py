@@ -13,10 +13,12 @@ import numpy as np
 from jboost._estimators import pickles
 from jboost._stored import CLASSES, stored_as, stored_name
 from jboost._types import Node
-from jboost.checkpoint import thaw
+from jboost.checkpoint import freeze, thaw, v1_pickles
 
 Reserve = Callable[[int], None]  # raises if a file may not take this many more bytes
 _PREFIX = "estimators."
+
+v1_pickles.install()
 
 
 @dataclass_transform()
@@ -29,7 +31,8 @@ class Record:
 
     def __getstate__(self) -> Node:
         """The fields, without what is cached beside them."""
-        return {name: getattr(self, name) for name in vars(type(self))["__dataclass_fields__"]}
+        fields = vars(type(self))["__dataclass_fields__"]
+        return {name: getattr(self, name) for name in fields if name in vars(self)}
 
 
 class Checkpointable:
@@ -63,6 +66,10 @@ class Checkpointable:
         return pickles.dump(self._packed(), self)
 
     def __setstate__(self, frozen: Node) -> None:
+        if frozen.keys() != {"version", "x64", "model", "state"}:  # version 1's plain attributes
+            ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("jboost."))
+            vars(self).update(vars(ours()))  # the settings that have been added since
+            frozen = freeze(_pack_fields(frozen), version=1)
         vars(self).update(_unpack_fields(thaw(frozen), lambda size: None))
 
     def __copy__(self) -> Self:
@@ -105,6 +112,8 @@ def _pack(value: Any) -> Node:
         return value.item()
     if isinstance(value, np.random.RandomState):
         return {"RandomState": _pack(value.get_state())}
+    if isinstance(value, v1_pickles.RetiredRecord):
+        return {type(value).__name__: _pack_fields(vars(value))}
     if hasattr(value, "__dataclass_fields__") and _PREFIX in (
         name := stored_name(type(value)) or ""
     ):

@@ -5,19 +5,22 @@ import numpy as np
 
 from jboost._stored import stored_name
 from jboost._types import Node, PyTree
-from jboost.checkpoint import _file
+from jboost.checkpoint import _classes, _file
 from jboost.checkpoint._decode import Decoder, Path
 from jboost.checkpoint._encode import Encoder
-from jboost.checkpoint._upgrades import upgrade
+from jboost.checkpoint._upgrades import upgrade, v1_pickles
 
 
-def freeze(value: PyTree) -> Node:
-    """Encodes any value. What a file could not hold stays as it is, for pickle to deal with."""
-    encoder = _Freezer()
+def freeze(value: PyTree, version: int = _file.VERSION) -> Node:
+    """Encodes any value. What a file could not hold stays as it is, for pickle to deal with.
+
+    Version 1 pickled its objects as they were. Those are frozen on arrival, with `version=1`.
+    """
+    encoder = _FirstFreezer() if version == 1 else _Freezer()
     model = encoder.encode(value, "value")
     # A state may be overwritten in place later, so the result shares no memory with it.
     model = _file.with_arrays(model, dict(enumerate(map(np.array, encoder.arrays))))
-    return {"version": _file.VERSION, "x64": encoder.x64, "model": model, "state": None}
+    return {"version": version, "x64": encoder.x64, "model": model, "state": None}
 
 
 def thaw(frozen: Node) -> PyTree:
@@ -36,6 +39,18 @@ class _Freezer(Encoder):
     def _array(self, value: PyTree, path: str) -> Node:
         is_storable = isinstance(value, jax.Array) or value.dtype.name in _file.DTYPES
         return super()._array(value, path) if is_storable else _kept(value)
+
+
+class _FirstFreezer(_Freezer):
+    def __init__(self) -> None:
+        super().__init__()
+        self.x64 = False  # until a state's arrays show otherwise
+
+    def _object(self, value: PyTree, path: str, static: bool) -> Node:
+        if isinstance(value, tuple) and _classes.package_of(type(value)) == "jboost":
+            fields = {name: self.encode(part, path) for name, part in value._asdict().items()}  # type: ignore[attr-defined]
+            return {"class": v1_pickles.stored_name(type(value)), "fields": fields}
+        return super()._object(value, path, static)
 
 
 class _Thawer(Decoder):

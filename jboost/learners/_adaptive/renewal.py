@@ -11,7 +11,7 @@ from jboost import _xla
 from jboost.learners import _draws
 from jboost.learners._adaptive.refit import refit
 from jboost.learners._adaptive.search import DRAWS, search
-from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.window import Window
 from jboost.learners._leaves import Leaves
 
@@ -27,12 +27,12 @@ _BLOCK = 256  # rows; the work skips the blocks of the window that are still emp
 
 
 class _Trees(NamedTuple):
-    splits: Splits
+    splits: SplitTable
     leaves: Leaves
     merits: jax.Array
 
 
-class Renewal(NamedTuple):
+class Renewals(NamedTuple):
     owed: jax.Array  # groups, as a fraction
     done: jax.Array  # groups, modulo _CYCLE
     merits: jax.Array  # (features,)
@@ -44,14 +44,14 @@ class Renewal(NamedTuple):
     def advance(
         self,
         seed: jax.Array,
-        splits: Splits,
+        splits: SplitTable,
         leaves: Leaves,
         window: Window,
         live: jax.Array,
         age: jax.Array,
         horizon: jax.Array,
         candidates: int,
-    ) -> tuple["Renewal", Splits, Leaves]:
+    ) -> tuple["Renewals", SplitTable, Leaves]:
         """One round of B rows, after which the next groups of trees are renewed if that is due."""
         count = splits.table.shape[2]
         groups = -(-count // -(-count // _GROUPS))
@@ -68,7 +68,7 @@ class Renewal(NamedTuple):
         trees = _Trees(splits, leaves, self.merits)
         splits, leaves, merits = jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float))[0]
         renewed = jnp.minimum(jnp.floor(owed), turns)
-        return Renewal(owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
+        return Renewals(owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
 
 
 def _renew_if(
@@ -136,4 +136,4 @@ def _grow(
 
     tables = jax.lax.stop_gradient(splits.table)[:, :, trees], table
     leaves = refit(leaves, trees, tables, past, window.filled, horizon, block)
-    return _Trees(Splits(_xla.after(leaves.totals, table)), leaves, merits)
+    return _Trees(SplitTable(_xla.after(leaves.totals, table)), leaves, merits)

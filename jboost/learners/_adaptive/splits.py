@@ -14,7 +14,7 @@ _FEW_ROWS = 4  # up to here a CPU vectorises over the trees, and beyond it over 
 
 
 @stored_as("learners.Splits")
-class Splits(NamedTuple):
+class SplitTable(NamedTuple):
     """Tests `±x[first] + slope·x[second] ≥ cut`, which a missing value fails.
 
     The table holds ±(first + 1), second, slope and cut, so that one write renews a tree.
@@ -28,13 +28,13 @@ class Splits(NamedTuple):
         cut_only = np.array([1, 0, 0, np.inf])[None, :, None]
         return cls(jnp.broadcast_to(jnp.asarray(cut_only, float), (depth, 4, trees)))
 
-    def replant(self, trees: jax.Array, table: jax.Array) -> "Splits":
+    def replant(self, trees: jax.Array, table: jax.Array) -> "SplitTable":
         """Gives some trees new splits. A tree that is out of range is ignored."""
         lines, count = 4 * len(table), self.table.shape[2]
         # Flat, since XLA would transpose both tables to write along their last axis.
         places = trees[None] + np.arange(lines, dtype=np.int32)[:, None] * count
         places = jnp.where(trees[None] < count, places, lines * count).ravel()
-        return Splits(
+        return SplitTable(
             self.table.ravel().at[places].set(table.ravel(), mode="drop").reshape(self.table.shape)
         )
 

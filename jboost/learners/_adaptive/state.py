@@ -9,9 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jboost._stored import stored_as
 from jboost.learners._adaptive.level import Level
 from jboost.learners._adaptive.rate import Rate
-from jboost.learners._adaptive.renewal import Renewal
+from jboost.learners._adaptive.renewal import Renewals
 from jboost.learners._adaptive.shrinkage import Shrinkage
-from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.window import Ring, Window
 from jboost.learners._curvature import Curvature
 
@@ -24,13 +24,18 @@ class Statistics(NamedTuple):
     rate: Rate
     shrinkage: Shrinkage
     ring: Ring
-    renewal: Renewal
+    renewal: Renewals
 
     @classmethod
     def empty(cls, center: jax.Array, features: int) -> Self:
         level, shrinkage = Level.at(center), Shrinkage.at(center)
         return cls(
-            Curvature.empty(), level, Rate.empty(), shrinkage, Ring.empty(), Renewal.empty(features)
+            Curvature.empty(),
+            level,
+            Rate.empty(),
+            shrinkage,
+            Ring.empty(),
+            Renewals.empty(features),
         )
 
     def packed(self) -> jax.Array:
@@ -41,7 +46,7 @@ class Statistics(NamedTuple):
 @stored_as("learners.AdaptiveShared")
 class AdaptiveShared(NamedTuple):
     numbers: jax.Array  # the packed `Statistics`
-    splits: Splits  # small enough for every device to hold whole
+    splits: SplitTable  # small enough for every device to hold whole
     rows: jax.Array  # the window's table
     last_steps: jax.Array  # (watched copies·leaves, action size)
     seed: jax.Array

@@ -8,7 +8,7 @@ from jboost import _xla
 from jboost._mixing import Mixer
 from jboost._types import Scalar
 from jboost._vectors import divide
-from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.state import Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
@@ -30,7 +30,7 @@ def horizon(statistics: Statistics, window: int) -> jax.Array:
 
 
 def replay(
-    old: PastRows, splits: Splits, leaves: Leaves, factor: jax.Array, mixer: Mixer
+    old: PastRows, splits: SplitTable, leaves: Leaves, factor: jax.Array, mixer: Mixer
 ) -> tuple[PastRows, jax.Array, jax.Array]:
     """Returns old rows as they are after a step of dual ridge regression, slots, and residuals.
 

@@ -13,7 +13,7 @@ from jboost.learners import _draws
 from jboost.learners._adaptive import steps
 from jboost.learners._adaptive.rate import compare_with_last_steps
 from jboost.learners._adaptive.residuals import observe
-from jboost.learners._adaptive.splits import Splits
+from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
@@ -94,7 +94,7 @@ class AdaptiveTrees(StackedLearner):
         leaves = Leaves.empty(count, depth, center.size)
         shared = AdaptiveShared(
             Statistics.empty(center, context.size).packed(),
-            Splits.empty(depth, count),
+            SplitTable.empty(depth, count),
             jnp.zeros((self.window, context.size + 3 * center.size)),
             jnp.zeros((min(count, _WATCHED) << depth, center.size)),
             _draws.seed_of(key),
