@@ -354,3 +354,13 @@ def test_no_implicit_promotion_of_types(set_name, loss_name):
     x = np.asarray(SETS[set_name].center)
     with jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(lambda f_hat: f_hat.gradient(x, x), f_hat).shape == x.shape
+
+
+def test_off_a_kink_a_custom_loss_has_exact_derivatives_in_what_it_closes_over():
+    def slope(scale, offset, x):
+        loss = losses.Custom(lambda action, target: scale * (action - target) ** 2 + offset)
+        return jboost.extend(loss, sets.Box(-3.0, 3.0), delta=1e-4, kappa=10.0).gradient(x, 0.1)
+
+    points = np.linspace(-2, 2, 9)
+    derivatives = quick_jit(jax.vmap(jax.grad(slope, (0, 1)), (None, None, 0)))(1.0, 0.0, points)
+    np.testing.assert_allclose(derivatives, [2 * (points - 0.1), 0 * points], atol=5e-3)

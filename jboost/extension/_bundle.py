@@ -86,6 +86,8 @@ class Bundle(NamedTuple):
         scale = problem.delta * dot(self.weights, jnp.sum(self.planes.slopes**2, axis=1))
         softness = jnp.where(scale > 1e-20, scale, 1) * float(jnp.finfo(point.dtype).eps) ** 0.5
         flow = (rises - dot(self.weights, rises)) / jax.lax.stop_gradient(softness)
+        # Off a kink the flow is 0, but its derivative would be rounding, much magnified.
+        flow = jnp.where(jnp.sum(self.weights > 0) > 1, flow, 0)
         slope = Bundle(planes, self.weights * (1 + flow), self.level).slope
         return dot(self.weights, heights), slope.reshape(point.shape)
 
