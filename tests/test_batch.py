@@ -115,6 +115,7 @@ def test_other_settings_and_data_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_loss_of_the_users_own_with_a_pytree_target():
     def newsvendor(order, day):
         return order - day["price"] * jnp.minimum(order, day["demand"])

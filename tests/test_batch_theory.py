@@ -99,6 +99,7 @@ def test_a_sampler_gives_each_stage_a_fresh_batch():
         batch.fit_sampler(KEY, jax.tree_util.Partial(sampler, poison=0.99))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_targets_matches_finite_differences(x64):
     X, y = regression(rows=12)
     batch = jboost.BatchBooster(sets.Box(-3.0, 5.0), losses.Squared(), optimizers.Ridge(), 8)

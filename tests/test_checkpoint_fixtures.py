@@ -33,7 +33,13 @@ CASES = [
     pytest.param(version, name, marks=[] if version == "version-1" else pytest.mark.slow)
     for version, name in FIXTURES
 ]
-LEARN_ON = [case for case in CASES if not re.search("batch|simul", case.values[1])]
+LEARN_ON = [
+    pytest.param(*case.values, marks=pytest.mark.slow)
+    if re.search("frame|default", case.values[1])  # full-sized models
+    else case
+    for case in CASES
+    if not re.search("batch|simul", case.values[1])
+]
 
 # Version 1's estimators, loaded from its files and pickled by that release.
 PICKLES = sorted(Path(__file__).parent.glob("fixtures/pickles-version-1/*.pickle.xz"))

@@ -50,6 +50,7 @@ def test_the_default_learns_what_no_linear_model_can():
     assert trace.losses[300:].mean() < 0.15
 
 
+@pytest.mark.slow
 def test_it_finds_a_small_gap_in_noise_and_follows_a_change():
     rng = np.random.default_rng(0)
     means = np.repeat([[0.95, 0.85, 0.95], [0.95, 0.85, 0.6]], 3000, axis=0)

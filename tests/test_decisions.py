@@ -107,6 +107,7 @@ def with_risk(action, target):
     return jnp.sum(action * costs + aversion * action**2)
 
 
+@pytest.mark.slow
 def test_a_users_loss_is_regressed_only_while_it_is_nearly_linear(x64):
     simplex, contexts = sets.Simplex(2), np.zeros((3000, 1))
     noise = np.resize([0.15, -0.15], (3000, 1))

@@ -23,6 +23,7 @@ def late_accuracy(predictions, labels):
 
 
 @pytest.mark.parametrize("classes", [CLASSES, None])
+@pytest.mark.slow
 def test_pieces_equal_the_whole(classes):
     whole, parts = new(), new()
     expected = whole.predict_then_learn(X, Y, classes)

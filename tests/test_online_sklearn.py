@@ -73,6 +73,7 @@ def test_metadata_requests_are_saved_and_pickled(tmp_path):
         assert twin.get_metadata_routing().fit.requests == {"sample_weight": "exposure"}
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_is_made_dense_unless_it_is_too_large():
     codes = np.random.default_rng(0).integers(WIDTH, size=(300, 1))
     pipeline = make_pipeline(OneHotEncoder(), OnlineRegressor(num_learners=NUM_LEARNERS))
