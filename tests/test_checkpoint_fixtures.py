@@ -33,12 +33,17 @@ CASES = [
     pytest.param(version, name, marks=[] if version == "version-1" else pytest.mark.slow)
     for version, name in FIXTURES
 ]
+# These play corners of their sets, or fit their stream exactly, so more of it changes no answer.
+SETTLED = [
+    ("version-2", name)
+    for name in ("bandit-booster", "bandit-paper", "online-default-linear", "online-least-squares")
+]
 LEARN_ON = [
     pytest.param(*case.values, marks=pytest.mark.slow)
     if re.search("frame|default", case.values[1])  # full-sized models
     else case
     for case in CASES
-    if not re.search("batch|simul", case.values[1])
+    if not re.search("batch|simul", case.values[1]) and case.values not in SETTLED
 ]
 
 # Version 1's estimators, loaded from its files and pickled by that release.
@@ -96,6 +101,19 @@ def test_it_goes_on_learning_from_where_it_was(load, version, name):
     before = answers(load(version, name))
     after = answers(as_loaded(go_on(name, load(version, name), slice(0, 5))))
     assert 1e-6 < np.abs(after - before).max() < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "name"), SETTLED)
+def test_a_settled_one_keeps_its_answers_until_the_stream_contradicts_them(load, version, name):
+    model, state = load(version, name)
+    before = predictions(name, (model, state))
+    kept = predictions(name, go_on(name, (model, state), slice(0, 5)))
+    np.testing.assert_allclose(kept, before, atol=1e-3)
+    contrary = np.tile(CONTEXTS, (8, 1)), np.tile(1 - SHARES, (8, 1))
+    state, _ = jboost.run(model, state, *contrary, key=jax.random.key(2))
+    turned = predictions(name, (model, state))
+    np.testing.assert_array_equal(turned.argmax(axis=1), before.argmin(axis=1))
 
 
 @pytest.mark.parametrize(
