@@ -140,8 +140,7 @@ def run(
         carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows, first_row)
     else:
         placed, key, carry = _to_device((algorithm, key, carry))
-        is_light = batch_size == 1 and _has_light_rounds(algorithm, carry.state)
-        program = _light_scan if is_light else _scan
+        program = _light_scan if _has_light_rounds(algorithm, carry.state, batch_size) else _scan
 
         def scan(carry: _Carry, chunk: Row, done: int = 0) -> tuple[_Carry, PyTree]:
             number = np.uint32((int(first_row) + done) % 2**32)
@@ -180,11 +179,13 @@ def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, prog
     return -(-_checks.integer("chunk_size", chunk_size) // batch_size) * batch_size
 
 
-def _has_light_rounds(algorithm: Algorithm, state: State) -> bool:
-    has_trees = isinstance(algorithm, OnlineBooster) and isinstance(
-        algorithm.learner, AdaptiveTrees
+def _has_light_rounds(algorithm: Algorithm, state: State, batch_size: int) -> bool:
+    return (
+        batch_size == 1
+        and isinstance(algorithm, OnlineBooster)
+        and isinstance(algorithm.learner, AdaptiveTrees)
+        and _memory.size_in_bytes(state) <= _LIGHT_STATE_BYTES
     )
-    return has_trees and _memory.size_in_bytes(state) <= _LIGHT_STATE_BYTES
 
 
 def _scan_chunks(

@@ -30,7 +30,7 @@ class Record:
         stored_as(_PREFIX + (stored or cls.__name__))(cls)
 
     def __getstate__(self) -> Node:
-        """The fields, without what is cached beside them."""
+        """The fields, without what is cached beside them. One from an old pickle lacks some."""
         fields = vars(type(self))["__dataclass_fields__"]
         return {name: getattr(self, name) for name in fields if name in vars(self)}
 
