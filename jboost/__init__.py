@@ -1,8 +1,7 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
 from jboost import bandit, learners, losses, optimizers, sets, testing
-from jboost._environment import Environment
-from jboost._struct import Struct, static
+from jboost._core.struct import Struct, static
 from jboost.bandit import BanditBooster, CandidateBandit, ContextualBandit
 from jboost.batch import BatchBooster
 from jboost.checkpoint import CheckpointError, load, save
@@ -12,6 +11,7 @@ from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
 from jboost.sharding import init_sharded, shard
 from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulate
+from jboost.simulate.environment import Environment
 
 __all__ = [
     "BanditBooster",

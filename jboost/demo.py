@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jboost import _xla, losses, sets
+from jboost import losses, sets
+from jboost._kernels import xla
 from jboost.online import OnlineBooster
 from jboost.run import Trace, run
 
@@ -108,8 +109,8 @@ def _compile(task: _Task, size: int | None) -> Callable[[], Trace]:
     booster = OnlineBooster(task.decision_set, task.loss, num_learners=size or 1)
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
-    step = _xla.tuned_jit(run)
-    fresh = _xla.tuned_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
+    step = xla.tuned_jit(run)
+    fresh = xla.tuned_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
     pieces = [*zip(np.split(task.contexts, _PIECES), np.split(task.targets, _PIECES), strict=True)]
     jax.block_until_ready(step(booster, fresh, *pieces[0]))
 

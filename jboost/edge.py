@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _loop
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, Hypotheses, State, Target
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, Hypotheses, State, Target
+from jboost._kernels import loop
 from jboost.learners import Feedback, Hedge, Mixer, WeakLearner, as_stacked
 from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
@@ -75,13 +76,13 @@ def estimate_edge(
         0.3
     """
     loss = Linear() if loss is None else loss
-    _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
-    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
-    _checks.instance("loss", loss, Loss, "jboost.losses.Loss")
+    checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
+    checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    checks.instance("loss", loss, Loss, "jboost.losses.Loss")
     rivals = None if hypotheses is None else Hedge(hypotheses)
-    warm_up = _checks.real("warm_up", warm_up, "in [0, 1)", lambda v: (v >= 0) & (v < 1))
-    contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
-    rows = _checks.num_rows(contexts=contexts, targets=targets)
+    warm_up = checks.real("warm_up", warm_up, "in [0, 1)", lambda v: (v >= 0) & (v < 1))
+    contexts, targets = checks.floats("contexts", contexts), checks.arrays("targets", targets)
+    rows = checks.num_rows(contexts=contexts, targets=targets)
     first = int(warm_up * rows)
     if rows - first < 2:
         raise ValueError(
@@ -89,7 +90,7 @@ def estimate_edge(
         )
 
     gradients, valid = _unit_gradients(loss, decision_set, targets)
-    _checks.refuse_unless(valid, "target", loss.target_requirement)
+    checks.refuse_unless(valid, "target", loss.target_requirement)
     key = jax.random.key(0) if key is None else key
     gains = np.asarray(_learner_gains(learner, decision_set, key, contexts, gradients), float)
     best = _best_gains(rivals, decision_set, contexts[first:], gradients[first:])
@@ -130,14 +131,14 @@ def _learner_gains(
 ) -> jax.Array:
     stacked, alone = as_stacked(learner), Mixer.alone(decision_set)
 
-    def play(stack: State, row: _loop.Row) -> tuple[State, jax.Array]:
+    def play(stack: State, row: loop.Row) -> tuple[State, jax.Array]:
         actions = stacked.predict_stack(stack, row.context[None], alone)
         feedback = Feedback(row.target[None, None], actions, row.weight[None], actions)
         gain = jnp.sum(row.target * (decision_set.center - actions[0, 0]))
         return stacked.update_stack(stack, row.context[None], feedback, alone), gain
 
     stack = stacked.init_stack(key, jnp.zeros_like(contexts[0]), alone)
-    return _loop.scan_rows(play, stack, _loop.Row(contexts, gradients, jnp.ones(len(contexts))))[1]
+    return loop.scan_rows(play, stack, loop.Row(contexts, gradients, jnp.ones(len(contexts))))[1]
 
 
 @jax.jit

@@ -8,14 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _flatness, _loop, _memory
-from jboost._mixing import Mixer, check_step_sizes
-from jboost._precision import AlgorithmState
-from jboost._stored import stored_as
-from jboost._struct import Struct, over_rows, static
-from jboost._types import ArrayLike, Scalar, Setting, Target
+from jboost._core import checks, flatness, memory
+from jboost._core.precision import AlgorithmState
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct, over_rows, static
+from jboost._core.types import ArrayLike, Scalar, Setting, Target
+from jboost._kernels import loop
 from jboost.extension import CostRegression, Gauge, check_delta, check_kappa, extend_for_round
-from jboost.learners import AdaptiveTrees, Feedback, Stack, WeakLearner, as_stacked
+from jboost.learners import (
+    AdaptiveTrees,
+    Feedback,
+    Mixer,
+    Stack,
+    WeakLearner,
+    as_stacked,
+    check_step_sizes,
+)
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -92,12 +100,12 @@ class OnlineBooster(Struct):
     kappa: Setting = None
 
     def __post_init__(self) -> None:
-        _checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
-        _checks.instance("loss", self.loss, Loss, "jboost.losses.Loss")
-        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
+        checks.instance("loss", self.loss, Loss, "jboost.losses.Loss")
+        checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
         self._set(
-            num_learners=_checks.integer("num_learners", self.num_learners),
-            gamma=_checks.fraction("gamma", self.gamma),
+            num_learners=checks.integer("num_learners", self.num_learners),
+            gamma=checks.fraction("gamma", self.gamma),
             step_sizes=check_step_sizes(self.step_sizes, self.num_learners),
             delta=check_delta(self.delta),
             kappa=check_kappa(self.kappa),
@@ -106,12 +114,12 @@ class OnlineBooster(Struct):
     @jax.transfer_guard("allow")
     def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
-        _checks.key(key)
-        given = _checks.floats("context", context)
+        checks.key(key)
+        given = checks.floats("context", context)
         context = jnp.zeros_like(given)
         if not context.size:
             raise ValueError(f"context must have at least one feature, got shape {context.shape}")
-        _memory.check_fits(
+        memory.check_fits(
             lambda: self._init(key, context),
             "lower num_learners, choose a smaller learner, or use init_sharded",
             inputs=(key, given),
@@ -122,14 +130,14 @@ class OnlineBooster(Struct):
     @jax.transfer_guard("allow")
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns the action for one context. It is always in the set."""
-        context = _checks.floats_in_place("context", context, _checks.context_shape(state))
-        return self._predict(state, _flatness.watch(self, state, context))
+        context = checks.floats_in_place("context", context, checks.context_shape(state))
+        return self._predict(state, flatness.watch(self, state, context))
 
     @jax.transfer_guard("allow")
     def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
         """Returns the action for each of many rows, much faster than `predict` on each."""
-        contexts = _checks.floats("contexts", contexts, (None, *_checks.context_shape(state)))
-        return self._predict_batch(state, _flatness.watch(self, state, contexts))
+        contexts = checks.floats("contexts", contexts, (None, *checks.context_shape(state)))
+        return self._predict_batch(state, flatness.watch(self, state, contexts))
 
     @jax.transfer_guard("allow")
     def update(
@@ -140,10 +148,10 @@ class OnlineBooster(Struct):
         A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
         round is skipped and `info.skipped` says so.
         """
-        context = _checks.floats_in_place("context", context, _checks.context_shape(state))
-        context = _flatness.watch(self, state, context)
-        target = _checks.arrays("target", target)
-        weight = _checks.floats_in_place("weight", weight, ())
+        context = checks.floats_in_place("context", context, checks.context_shape(state))
+        context = flatness.watch(self, state, context)
+        target = checks.arrays("target", target)
+        weight = checks.floats_in_place("weight", weight, ())
         state, info = self._update(state, context, target, weight)
         self.raise_if_skipped(info.skipped, weight)
         return state, info
@@ -153,12 +161,12 @@ class OnlineBooster(Struct):
         self, state: OnlineState, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
     ) -> tuple[OnlineState, OnlineInfo]:
         """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
-        contexts = _checks.floats("contexts", contexts)
-        targets = _checks.arrays("targets", targets)
-        rows = _checks.num_rows(contexts=contexts, targets=targets)
-        contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
-        weights = jnp.ones(rows) if weights is None else _checks.floats("weights", weights, (rows,))
-        contexts = _flatness.watch(self, state, contexts)
+        contexts = checks.floats("contexts", contexts)
+        targets = checks.arrays("targets", targets)
+        rows = checks.num_rows(contexts=contexts, targets=targets)
+        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
+        weights = jnp.ones(rows) if weights is None else checks.floats("weights", weights, (rows,))
+        contexts = flatness.watch(self, state, contexts)
         state, info = self._update_batch(state, contexts, targets, weights)
         self.raise_if_skipped(info.skipped, weights)
         return state, info
@@ -191,7 +199,7 @@ class OnlineBooster(Struct):
         """The mixer, x⁰, and W¹ … W^N for each row."""
         # Checked when traced, so at no cost per round. The learners trust their state's shapes.
         fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), jnp.zeros(contexts.shape[1:])))
-        if problem := _checks.mismatch(state.learners, fresh.learners, may_be_batched=False):
+        if problem := checks.mismatch(state.learners, fresh.learners, may_be_batched=False):
             raise ValueError(f"state was made with other settings: {problem}")
         learner, stack = as_stacked(self.learner), state.learners
         mixer = self._mixer(self._regression(state.gauge).learner_set)
@@ -212,7 +220,7 @@ class OnlineBooster(Struct):
             mixer, start, weak_actions = self._weak_actions(state, contexts)
             return jax.vmap(self._regression(state.gauge).action)(mixer.last(start, weak_actions))
 
-        return _loop.map_rows(predict, contexts, max(min(_PREDICTED_TOGETHER, len(contexts)), 1))
+        return loop.map_rows(predict, contexts, max(min(_PREDICTED_TOGETHER, len(contexts)), 1))
 
     @jax.jit
     def _update(
@@ -263,12 +271,12 @@ class OnlineBooster(Struct):
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         """Raises the `ValueError` that says why a row was skipped, if one was."""
-        if not _checks.is_traced(skipped) and np.asarray(skipped).any():
-            _checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
+        if not checks.is_traced(skipped) and np.asarray(skipped).any():
+            checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
             requirement = self.loss.target_requirement
             if self.decision_set.projection_is_costly:
                 requirement += " (if it is, then the set's iterative solver did not converge)"
-            _checks.refuse_unless(~skipped, "target", requirement)
+            checks.refuse_unless(~skipped, "target", requirement)
 
 
 def _is_weight(weight: jax.Array) -> jax.Array:

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jboost import _checks, _memory, _rounds
-from jboost._types import Algorithm, PyTree
+from jboost._core import checks, memory
+from jboost._core.types import Algorithm, PyTree
 from jboost.learners import CopiesLast, Stack
+from jboost.run import rounds
 
 __all__ = ["init_sharded", "shard"]
 
@@ -39,12 +40,12 @@ def init_sharded(
         >>> float(booster.predict(state, [0.5, 7.0]))
         1.0
     """
-    _rounds.check_algorithm(algorithm)
-    mesh, context = _mesh(devices), _checks.floats("context", context)
+    rounds.check_algorithm(algorithm)
+    mesh, context = _mesh(devices), checks.floats("context", context)
     # Under a mesh, `init` compares the state's size with the memory of all its devices.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         shapes = jax.eval_shape(_init, algorithm, key, context)
-    _memory.check_fits(
+    memory.check_fits(
         lambda: shapes,
         "lower num_learners or add hosts",
         _num_memories(mesh),

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from jboost import _checks
+from jboost._core import checks
 from jboost._estimators.records import Record
 from jboost._estimators.settings import check_weights
 
@@ -68,7 +68,7 @@ def _check_balanced(class_weight: object) -> None:
 
 def _given(class_weight: Mapping[Hashable, float], labels: Sequence[Hashable]) -> np.ndarray:
     factors = {
-        label: _checks.non_negative(f"class_weight[{label!r}]", factor)
+        label: checks.non_negative(f"class_weight[{label!r}]", factor)
         for label, factor in class_weight.items()
     }
     return np.array([factors.get(label, 1.0) for label in labels], float)

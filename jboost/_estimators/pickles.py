@@ -3,7 +3,7 @@
 import io
 import pickle
 
-from jboost._types import Node
+from jboost._core.types import Node
 from jboost.checkpoint import freeze
 
 

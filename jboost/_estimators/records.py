@@ -10,9 +10,9 @@ from typing import Any, Self, dataclass_transform
 
 import numpy as np
 
+from jboost._core.stored import CLASSES, stored_as, stored_name
+from jboost._core.types import Node
 from jboost._estimators import pickles
-from jboost._stored import CLASSES, stored_as, stored_name
-from jboost._types import Node
 from jboost.checkpoint import freeze, thaw, v1_pickles
 
 Reserve = Callable[[int], None]  # raises if a file may not take this many more bytes

@@ -2,37 +2,14 @@
 
 import numpy as np
 
-from jboost import _checks
-from jboost._estimators.driver import Driver
+from jboost._core import checks
+from jboost._core.types import ArrayLike
 from jboost._estimators.records import Record
-from jboost._types import ArrayLike
-from jboost.learners import WeakLearner
-from jboost.losses import Loss
-from jboost.online import OnlineBooster
-from jboost.sets import ConvexSet
 
 Seed = int | np.random.RandomState | None
 
 _LIGHTEST = 1e-30
 _HEAVIEST = 1e15  # its square, which learners sum, must fit in float32
-
-
-class Recipe(Record):
-    """The settings with which a stream began, from which any later booster is built too."""
-
-    learner: WeakLearner | None
-    num_learners: int
-    gamma: float
-    seed: int
-    width: int
-
-    def start(self, decision_set: ConvexSet, loss: Loss) -> Driver:
-        booster = OnlineBooster(
-            decision_set, loss, num_learners=self.num_learners, gamma=self.gamma
-        )
-        if self.learner is not None:
-            booster = booster.replace(learner=self.learner)
-        return Driver.start(booster, self.seed, self.width)
 
 
 class UsualWeight(Record):
@@ -52,20 +29,20 @@ def check_seed(name: str, seed: Seed) -> int:
     """Returns an integer seed. `None` is 0, so that a run with nothing set can be repeated."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**31 - 1))
-    return 0 if seed is None else _checks.integer(name, seed, 0, 2**32 - 1)
+    return 0 if seed is None else checks.integer(name, seed, 0, 2**32 - 1)
 
 
 def check_weights(name: str, weights: ArrayLike) -> np.ndarray:
-    weights = _checks.numeric(name, weights).astype(np.float64)
+    weights = checks.numeric(name, weights).astype(np.float64)
     valid = (weights >= 0) & (weights <= _HEAVIEST)
-    _checks.refuse_unless(valid, name, f"finite, from 0 to {_HEAVIEST:g}")
+    checks.refuse_unless(valid, name, f"finite, from 0 to {_HEAVIEST:g}")
     return weights
 
 
 def check_quantile(quantile: ArrayLike) -> np.ndarray:
     """Returns one level or several, each strictly between 0 and 1."""
     levels = np.asarray(
-        _checks.real("quantile", quantile, "in (0, 1)", lambda q: (q > 0) & (q < 1), scalar=False)
+        checks.real("quantile", quantile, "in (0, 1)", lambda q: (q > 0) & (q < 1), scalar=False)
     )
     if levels.ndim > 1 or not levels.size:
         raise ValueError(f"quantile must be a number or a list of numbers, got {quantile}")

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _loop
-from jboost._loop import Row
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, PyTree, Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, PyTree, Scalar
+from jboost._kernels import loop
+from jboost._kernels.loop import Row
 from jboost.bandit import _log
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played, one_hot
@@ -40,7 +41,7 @@ class ArmBandit(Bandit):
     @moves_settings
     def predict(self, state: ContextualState, context: ArrayLike) -> jax.Array:
         """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
-        estimates = self._estimates(state, _checks.context(state, context))
+        estimates = self._estimates(state, checks.context(state, context))
         if estimates is None:
             raise TypeError("the paper's scheme estimates no costs: use act(...).probabilities")
         return estimates
@@ -54,8 +55,8 @@ class ArmBandit(Bandit):
         `mask` is true for the arms allowed. One that allows none raises `ValueError`. Under `jit`
         it gives arm −1, which `update` skips.
         """
-        _checks.key(key)
-        context = _checks.context(state, context)
+        checks.key(key)
+        context = checks.context(state, context)
         allowed = _log.read_mask("mask", mask, self._action_shape(context.shape))
         return self._decide(state, key, context, allowed)
 
@@ -80,7 +81,7 @@ class ArmBandit(Bandit):
         if probabilities is None and isinstance(self._model, PaperModel):
             raise TypeError("the paper's scheme divides each cost by its probability: pass them")
         log = _log.read_log(arms, costs, ones if probabilities is None else probabilities, num_arms)
-        weights = _checks.floats("weights", ones if weights is None else weights, ones.shape)
+        weights = checks.floats("weights", ones if weights is None else weights, ones.shape)
         state, info = self._warm_start(state, Row(contexts, log, weights))
         self.raise_if_skipped(info.skipped, weights)
         return state, info
@@ -113,8 +114,8 @@ class ArmBandit(Bandit):
         self, state: ContextualState, contexts: ArrayLike, arms: ArrayLike
     ) -> tuple[jax.Array, int]:
         """A log's contexts, and the number of arms in each."""
-        rows = _checks.num_rows(arms=_checks.floats("arms", arms))
-        contexts = _log.read_rows("contexts", contexts, rows, _checks.context_shape(state))
+        rows = checks.num_rows(arms=checks.floats("arms", arms))
+        contexts = _log.read_rows("contexts", contexts, rows, checks.context_shape(state))
         return contexts, self._action_shape(contexts.shape[1:])[0]
 
     def _decide(
@@ -161,7 +162,7 @@ class ArmBandit(Bandit):
             learnt, info = self.update(state, row.context, decision, cost, row.weight)
             return learnt, WarmStartInfo(self._estimates(state, row.context), info.skipped)
 
-        return _loop.scan_rows(learn, state, rows)
+        return loop.scan_rows(learn, state, rows)
 
     @jax.jit
     def _policy(self, state: ContextualState, contexts: jax.Array, allowed: jax.Array) -> PyTree:
@@ -169,7 +170,7 @@ class ArmBandit(Bandit):
             decision = self._act(state, jax.random.key(0), *row)  # the draw itself is not used
             return decision.probabilities, self._estimates(state, row[0])
 
-        return _loop.map_rows(jax.vmap(one), (contexts, allowed), _EVALUATED_TOGETHER)
+        return loop.map_rows(jax.vmap(one), (contexts, allowed), _EVALUATED_TOGETHER)
 
 
 def check_settings(
@@ -177,21 +178,21 @@ def check_settings(
 ) -> dict[str, PyTree]:
     """Returns the settings that need tidying, by name."""
     if learner is not None:
-        _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
+        checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
     if not isinstance(baseline, bool):
         raise TypeError(f"baseline must be True or False, got {baseline!r}")
     return {
         "cost_range": _check_range(cost_range),
-        "num_learners": _checks.integer("num_learners", num_learners),
-        "gamma": _checks.fraction("gamma", gamma),
+        "num_learners": checks.integer("num_learners", num_learners),
+        "gamma": checks.fraction("gamma", gamma),
     }
 
 
 def _check_range(cost_range: ArrayLike) -> tuple[Scalar, Scalar]:
-    bounds = _checks.real("cost_range", cost_range, scalar=False)
+    bounds = checks.real("cost_range", cost_range, scalar=False)
     if jnp.shape(bounds) != (2,):
         raise ValueError(f"cost_range must be a pair (lowest, highest), got {cost_range!r}")
-    if _checks.is_traced(bounds):
+    if checks.is_traced(bounds):
         return bounds[0], bounds[1]
     if bounds[0] >= bounds[1]:
         raise ValueError(f"cost_range must have its lowest below its highest, got {cost_range!r}")

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._struct import Struct
-from jboost._types import ArrayLike, Scalar, State
+from jboost._core import checks
+from jboost._core.struct import Struct
+from jboost._core.types import ArrayLike, Scalar, State
 from jboost.bandit import _decision
 from jboost.bandit._decision import BanditInfo, Decision, Played, is_non_negative
 
@@ -35,12 +35,12 @@ class Bandit(Struct, abc.ABC):
         A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
         read, the round is skipped and `info.skipped` says so.
         """
-        context = _checks.context(state, context)
+        context = checks.context(state, context)
         played = Played(
             context,
             _decision.check_decision(decision, self._action_shape(context.shape)),
-            _checks.floats("cost", cost, ()),
-            _checks.floats("weight", weight, ()),
+            checks.floats("cost", cost, ()),
+            checks.floats("weight", weight, ()),
         )
         return self._update_or_raise(state, played)
 
@@ -58,27 +58,27 @@ class Bandit(Struct, abc.ABC):
         Each field of `decisions` has a leading axis of B rows, as `jax.vmap` of `act` gives it.
         Under `jit` a bad row is skipped, and the others are learnt.
         """
-        costs = _checks.floats("costs", costs, (None,))
+        costs = checks.floats("costs", costs, (None,))
         rows = len(costs)
-        contexts = _checks.floats("contexts", contexts, (rows, *_checks.context_shape(state)))
+        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
         played = Played(
             contexts,
             _decision.check_decision(decisions, self._action_shape(contexts.shape[1:]), (rows,)),
             costs,
-            _checks.floats("weights", np.ones(rows) if weights is None else weights, (rows,)),
+            checks.floats("weights", np.ones(rows) if weights is None else weights, (rows,)),
         )
         return self._update_or_raise(state, played)
 
     def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
         """Raises `ValueError` for the first row that was skipped. Under `jit` it does nothing."""
         if _any_skipped(skipped):
-            _checks.refuse_unless(is_non_negative(weight), "weight", "finite and at least 0")
-            _checks.refuse_unless(~skipped, "cost", self._cost_requirement)
+            checks.refuse_unless(is_non_negative(weight), "weight", "finite and at least 0")
+            checks.refuse_unless(~skipped, "cost", self._cost_requirement)
 
     def _update_or_raise(self, state: State, played: Played) -> tuple[State, BanditInfo]:
         state, losses, skipped = self._update(state, self._needed(played))
         if _any_skipped(skipped):
-            _checks.refuse_unless(self._is_valid(played.decision), "decision", _FROM_ACT)
+            checks.refuse_unless(self._is_valid(played.decision), "decision", _FROM_ACT)
             self.raise_if_skipped(skipped, played.weight)
         return state, BanditInfo(played.decision.action, losses, skipped)
 
@@ -123,4 +123,4 @@ class Bandit(Struct, abc.ABC):
 
 
 def _any_skipped(skipped: jax.Array) -> bool:
-    return not _checks.is_traced(skipped) and bool(jax.device_get(skipped).any())
+    return not checks.is_traced(skipped) and bool(jax.device_get(skipped).any())

@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
-from jboost._struct import select
-from jboost._vectors import divide
-from jboost._xla import in_any_run
+from jboost._core.stored import stored_as
+from jboost._core.struct import select
+from jboost._core.vectors import divide
+from jboost._kernels.xla import in_any_run
 from jboost.bandit._first_rows import FirstRows
 from jboost.bandit._regressions import Regressions
 from jboost.bandit._terms import ProductTerms, Terms

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, Scalar, Setting
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, Scalar, Setting
+from jboost._core.vectors import divide
 from jboost.bandit import _decision
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
@@ -92,11 +92,11 @@ class BanditBooster(Bandit):
                 f"estimate of no other; got {type(self.booster.loss).__name__}"
             )
         _check_contains_simplex(self.decision_set)
-        _checks.one_of("estimate", self.estimate, ESTIMATES)
+        checks.one_of("estimate", self.estimate, ESTIMATES)
         self._set(
             explore=check_explore(self.explore),
-            cost_bound=_checks.positive("cost_bound", self.cost_bound),
-            weak_regret=_checks.non_negative("weak_regret", self.weak_regret),
+            cost_bound=checks.positive("cost_bound", self.cost_bound),
+            weak_regret=checks.non_negative("weak_regret", self.weak_regret),
         )
 
     @property
@@ -127,8 +127,8 @@ class BanditBooster(Bandit):
     @moves_settings
     def act(self, state: OnlineState, key: jax.Array, context: ArrayLike) -> Decision:
         """Draws the round's action. It changes nothing, so give each call a new key."""
-        _checks.key(key)
-        context = _checks.context(state, context)
+        checks.key(key)
+        context = checks.context(state, context)
         return act_among(self, state, key, context, np.ones(self.decision_set.center.size, bool))
 
     def estimate_loss(self, decision: Decision, cost: Scalar, mean_cost: Scalar = 0.0) -> jax.Array:
@@ -137,7 +137,7 @@ class BanditBooster(Bandit):
         That holds for any `mean_cost`, which is m. With 0 it is the printed estimate.
         """
         decision = _decision.check_decision(decision, self.decision_set.center.shape)
-        cost, mean = _checks.floats("cost", cost, ()), _checks.floats("mean_cost", mean_cost, ())
+        cost, mean = checks.floats("cost", cost, ()), checks.floats("mean_cost", mean_cost, ())
         played = _decision.played_arm(decision)
         estimate = jnp.where(played, cost - mean, 0) + mean / played.size
         return (decision.importance * estimate).reshape(decision.action.shape)
@@ -229,8 +229,8 @@ def _with_costs(state: CentredState, costs: jax.Array, shares: jax.Array) -> Cen
 
 def check_explore(explore: Setting) -> Setting:
     if isinstance(explore, str):
-        return _checks.one_of("explore", explore, ("theorem",))
-    return _checks.fraction("explore", explore)
+        return checks.one_of("explore", explore, ("theorem",))
+    return checks.fraction("explore", explore)
 
 
 @jax.jit
@@ -246,7 +246,7 @@ def _basis_distances(decision_set: ConvexSet) -> jax.Array:
 
 def _check_contains_simplex(decision_set: ConvexSet) -> None:
     """A convex set contains the simplex if it contains the basis vectors."""
-    if isinstance(decision_set, Simplex) or _checks.is_traced(decision_set):
+    if isinstance(decision_set, Simplex) or checks.is_traced(decision_set):
         return
     with jax.ensure_compile_time_eval():
         distances = np.asarray(_basis_distances(decision_set))

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import ArrayLike, PyTree, Scalar, Setting
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import ArrayLike, PyTree, Scalar, Setting
 from jboost.bandit import _decision
 from jboost.bandit._arms import ArmBandit, check_settings
 from jboost.bandit._base import moves_settings
@@ -72,7 +72,7 @@ class CandidateBandit(ArmBandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the width only."""
-        shape = _checks.floats("context", context).shape
+        shape = checks.floats("context", context).shape
         self._action_shape(shape)
         terms = ProductTerms if self.baseline else None
         state = self._model.init(key, np.zeros(shape[1]), terms)
@@ -81,7 +81,7 @@ class CandidateBandit(ArmBandit):
     @moves_settings
     def predict(self, state: ContextualState, context: ArrayLike) -> jax.Array:
         """Returns each candidate's estimated cost, shape (candidates,)."""
-        rows = _checks.context(state, context)
+        rows = checks.context(state, context)
         (count,) = self._action_shape(rows.shape)
         return _first(self._estimates(state, _padded(rows)), count)
 
@@ -91,7 +91,7 @@ class CandidateBandit(ArmBandit):
         `features` is true for each such column. The baseline forgets them at once. The booster's
         learners go on, and adapt as they would to any drift.
         """
-        features = _checks.floats("features", features, _checks.context_shape(state)[1:])
+        features = checks.floats("features", features, checks.context_shape(state)[1:])
         if state.baseline is None:
             return state
         return state.replace(baseline=state.baseline.without(features != 0))
@@ -112,7 +112,7 @@ class CandidateBandit(ArmBandit):
         self, state: ContextualState, key: jax.Array, context: jax.Array, allowed: ArrayLike
     ) -> Decision:
         count = len(context)
-        if not _checks.is_traced(context, allowed):
+        if not checks.is_traced(context, allowed):
             context, allowed = _padded(context), _padded(allowed)
         return _first(self._act(state, key, context, allowed), count)
 
@@ -130,7 +130,7 @@ class CandidateBandit(ArmBandit):
 # NumPy pads and cuts, since JAX would compile each of these again for each count.
 def _padded(rows: ArrayLike) -> ArrayLike:
     """Adds zeros, up to a count that is a power of 2. In a mask they leave those rows out."""
-    if _checks.is_traced(rows):
+    if checks.is_traced(rows):
         return rows
     padded = np.zeros(
         (max(1 << (len(rows) - 1).bit_length(), _FEWEST_PADDED), *rows.shape[1:]), rows.dtype

@@ -2,10 +2,10 @@
 
 import jax
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import ArrayLike, Scalar, Setting
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import ArrayLike, Scalar, Setting
 from jboost.bandit._arms import ArmBandit, check_settings
 from jboost.bandit._booster import BanditBooster
 from jboost.bandit._exploration import PaperScheme, check_exploration
@@ -59,7 +59,7 @@ class ContextualBandit(ArmBandit):
     def __post_init__(self) -> None:
         settings = self.cost_range, self.learner, self.num_learners, self.gamma, self.baseline
         self._set(
-            num_arms=_checks.integer("num_arms", self.num_arms),
+            num_arms=checks.integer("num_arms", self.num_arms),
             exploration=check_exploration(self.exploration),
             **check_settings(*settings),
         )

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, PyTree, Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, PyTree, Scalar
 
 NO_ARM = -1
 
@@ -72,16 +72,16 @@ def check_decision(
         importance = np.full(rows, importance)
     arm = on_host_if_possible(arm)[1]  # JAX would convert it with a program of its own
     return Decision(
-        _checks.floats("decision.arm", arm, rows),  # so that 1.5 is refused, not rounded
-        _checks.floats("decision.probabilities", probabilities, (*rows, math.prod(shape))),
-        _checks.floats("decision.action", action, rows + shape),
-        _checks.floats("decision.importance", importance, rows),
+        checks.floats("decision.arm", arm, rows),  # so that 1.5 is refused, not rounded
+        checks.floats("decision.probabilities", probabilities, (*rows, math.prod(shape))),
+        checks.floats("decision.action", action, rows + shape),
+        checks.floats("decision.importance", importance, rows),
     )
 
 
 def on_host_if_possible(tree: PyTree) -> tuple[ModuleType, PyTree]:
     """NumPy and the tree in NumPy arrays, which need no compilation. Under `jit`, JAX's own."""
-    return (jnp, tree) if _checks.is_traced(tree) else (np, jax.tree.map(_to_numpy, tree))
+    return (jnp, tree) if checks.is_traced(tree) else (np, jax.tree.map(_to_numpy, tree))
 
 
 def _to_numpy(leaf: ArrayLike) -> ArrayLike:

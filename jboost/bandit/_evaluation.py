@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, Scalar
+from jboost._core.vectors import divide
 from jboost.bandit._decision import one_hot
 from jboost.bandit._log import Log, read_log, read_rows
 
@@ -78,30 +78,30 @@ def evaluate(
         >>> float(result.self_normalised.value), float(result.self_normalised.effective_sample_size)
         (0.25, 50.0)
     """
-    confidence = _checks.real("confidence", confidence, "in (0, 1)", lambda v: (v > 0) & (v < 1))
-    policy = _checks.floats("policy", policy)
+    confidence = checks.real("confidence", confidence, "in (0, 1)", lambda v: (v > 0) & (v < 1))
+    policy = checks.floats("policy", policy)
     if policy.ndim != 2 or not policy.size:
         raise ValueError(
             f"policy must have shape (rows, arms) with at least one of each, got {policy.shape}"
         )
     log = read_log(arms, costs, probabilities, policy.shape[1])
-    _checks.num_rows(policy=policy, arms=log.arms)
+    checks.num_rows(policy=policy, arms=log.arms)
 
     valid = jnp.all(policy >= 0, axis=1) & (jnp.abs(policy.sum(axis=1) - 1) <= _SUM_TOLERANCE)
-    _checks.refuse_unless(valid, "policy", "probabilities that sum to 1 in each row")
-    probabilities = _checks.floats("probabilities", probabilities)
+    checks.refuse_unless(valid, "policy", "probabilities that sum to 1 in each row")
+    probabilities = checks.floats("probabilities", probabilities)
     if probabilities.ndim == 2:
         covered = jnp.all((policy == 0) | (probabilities > 0), axis=1)
-        _checks.refuse_unless(covered, "policy", "0 for each arm whose logged probability is 0")
+        checks.refuse_unless(covered, "policy", "0 for each arm whose logged probability is 0")
         valid &= covered
     if estimates is not None:
         estimates = read_rows("estimates", estimates, len(policy), policy.shape[1:])
         finite = jnp.all(jnp.isfinite(estimates), axis=1)
-        _checks.refuse_unless(finite, "estimates", "finite")
+        checks.refuse_unless(finite, "estimates", "finite")
         valid &= finite
 
     result = _evaluate(policy, log._replace(valid=log.valid & valid), estimates, confidence)
-    _checks.refuse_unless(result.mean_weight > 0, "policy", "able to play at least one logged arm")
+    checks.refuse_unless(result.mean_weight > 0, "policy", "able to play at least one logged arm")
     return result
 
 

@@ -5,10 +5,10 @@ import abc
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import Struct
-from jboost._types import Scalar, Setting
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct
+from jboost._core.types import Scalar, Setting
 from jboost.bandit._booster import ESTIMATES, check_explore
 from jboost.bandit._decision import uniform
 
@@ -64,7 +64,7 @@ class InverseGap(Exploration):
     greed: Scalar = 30.0
 
     def __post_init__(self) -> None:
-        self._set(greed=_checks.positive("greed", self.greed))
+        self._set(greed=checks.positive("greed", self.greed))
 
     def probabilities(
         self, estimates: jax.Array, allowed: jax.Array, rounds: jax.Array
@@ -95,7 +95,7 @@ class EpsilonGreedy(Exploration):
     epsilon: Scalar = 0.05
 
     def __post_init__(self) -> None:
-        epsilon = _checks.real("epsilon", self.epsilon, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
+        epsilon = checks.real("epsilon", self.epsilon, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
         self._set(epsilon=epsilon)
 
     def probabilities(
@@ -121,7 +121,7 @@ class PaperScheme(Struct):
     estimate: str = "centred"
 
     def __post_init__(self) -> None:
-        _checks.one_of("estimate", self.estimate, ESTIMATES)
+        checks.one_of("estimate", self.estimate, ESTIMATES)
         self._set(explore=check_explore(self.explore))
 
 
@@ -136,7 +136,7 @@ def check_exploration(exploration: object) -> Exploration | PaperScheme:
             "exploration must be a name or a rule, such as jboost.bandit.EpsilonGreedy(0.05), "
             f"got {exploration!r}"
         )
-    return _NAMED[_checks.one_of("exploration", exploration, _NAMED)]()  # type: ignore[return-value]
+    return _NAMED[checks.one_of("exploration", exploration, _NAMED)]()  # type: ignore[return-value]
 
 
 def _gaps(estimates: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:

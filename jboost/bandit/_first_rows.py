@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._features.scaling import is_present
-from jboost._stored import stored_as
-from jboost._vectors import divide
+from jboost._core.features.scaling import is_present
+from jboost._core.stored import stored_as
+from jboost._core.vectors import divide
 from jboost.bandit._regressions import Regressions
 from jboost.bandit._terms import ProductTerms
 

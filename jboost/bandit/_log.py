@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._types import ArrayLike
+from jboost._core import checks
+from jboost._core.types import ArrayLike
 from jboost.bandit._decision import on_host_if_possible, one_hot
 
 
@@ -22,38 +22,38 @@ class Log(NamedTuple):
 
 def read_log(arms: ArrayLike, costs: ArrayLike, probabilities: ArrayLike, num_arms: int) -> Log:
     """Refuses bad rows, or under `jit` flags them. Probabilities may be given for every arm."""
-    arms, costs = _checks.floats("arms", arms), _checks.floats("costs", costs)
-    probabilities = _checks.floats("probabilities", probabilities)
-    rows = _checks.num_rows(arms=arms, costs=costs, probabilities=probabilities)
-    arms, costs = _checks.floats("arms", arms, (rows,)), _checks.floats("costs", costs, (rows,))
+    arms, costs = checks.floats("arms", arms), checks.floats("costs", costs)
+    probabilities = checks.floats("probabilities", probabilities)
+    rows = checks.num_rows(arms=arms, costs=costs, probabilities=probabilities)
+    arms, costs = checks.floats("arms", arms, (rows,)), checks.floats("costs", costs, (rows,))
     if probabilities.shape not in ((rows,), (rows, num_arms)):
         raise ValueError(
             f"probabilities must have shape {(rows,)} or {(rows, num_arms)}, "
             f"got {probabilities.shape}"
         )
     probabilities, is_arm, is_probability, is_cost = _screen(arms, costs, probabilities, num_arms)
-    _checks.refuse_unless(is_arm, "arms", f"whole numbers from 0 to {num_arms - 1}")
-    _checks.refuse_unless(is_probability, "probabilities", "in (0, 1] for the arm played")
-    _checks.refuse_unless(is_cost, "costs", "finite")
+    checks.refuse_unless(is_arm, "arms", f"whole numbers from 0 to {num_arms - 1}")
+    checks.refuse_unless(is_probability, "probabilities", "in (0, 1] for the arm played")
+    checks.refuse_unless(is_cost, "costs", "finite")
     return Log(arms, costs, probabilities, is_arm & is_probability & is_cost)
 
 
 def read_rows(name: str, value: ArrayLike, rows: int, shape: tuple[int | None, ...]) -> jax.Array:
     """An array with a row for each of the log's. An empty list counts as no rows."""
-    array = _checks.floats(name, value)
+    array = checks.floats(name, value)
     array = array.reshape(0, *(side or 1 for side in shape)) if array.shape == (0,) else array
-    return _checks.floats(name, array, (rows, *shape))
+    return checks.floats(name, array, (rows, *shape))
 
 
 def read_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
     """The allowed arms as booleans. Under `jit` a bad mask allows none."""
     if mask is None:
         return np.ones(shape, bool)
-    mask = _checks.floats(name, on_host_if_possible(mask)[1], shape)
+    mask = checks.floats(name, on_host_if_possible(mask)[1], shape)
     mask = on_host_if_possible(mask)[1]
     is_boolean = ((mask == 0) | (mask == 1)).all(axis=-1)
-    _checks.refuse_unless(is_boolean, name, "true or false for each arm")
-    _checks.refuse_unless((mask == 1).any(axis=-1), name, "true for at least one arm")
+    checks.refuse_unless(is_boolean, name, "true or false for each arm")
+    checks.refuse_unless((mask == 1).any(axis=-1), name, "true for at least one arm")
     return (mask == 1) & is_boolean[..., None]
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jboost._types import Scalar, Target
+from jboost._core.types import Scalar, Target
 from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
 

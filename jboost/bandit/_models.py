@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._precision import AlgorithmState
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import ArrayLike, Scalar
+from jboost._core.precision import AlgorithmState
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import ArrayLike, Scalar
 from jboost.bandit import _decision
 from jboost.bandit._baseline import Baseline
 from jboost.bandit._booster import BanditBooster, act_among, learn_among

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
-from jboost._xla import inverse
+from jboost._core.stored import stored_as
+from jboost._kernels.xla import inverse
 
 _DRIFT = 1e-5  # the share of its first uncertainty that a regression regains with each row
 

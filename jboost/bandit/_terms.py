@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._features.scaling import Scaler, is_present
-from jboost._stored import stored_as
+from jboost._core.features.scaling import Scaler, is_present
+from jboost._core.stored import stored_as
 
 # The variance that each kind of term is expected to explain, over the noise's.
 _LINEAR_SIGNAL, _PRODUCT_SIGNAL = 2.0, 1.0

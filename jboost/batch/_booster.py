@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _memory
-from jboost._mixing import SCHEDULES, Mixer, check_step_sizes
-from jboost._stored import stored_as
-from jboost._struct import Struct, static
-from jboost._types import ArrayLike, PyTree, Scalar, Setting, Target
-from jboost._vectors import divide
+from jboost._core import checks, memory
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct, static
+from jboost._core.types import ArrayLike, PyTree, Scalar, Setting, Target
+from jboost._core.vectors import divide
 from jboost.batch import _rows
 from jboost.batch._stages import StageLoop
 from jboost.batch._state import BatchState
 from jboost.extension import CostRegression, check_delta, check_kappa
+from jboost.learners import SCHEDULES, Mixer, check_step_sizes
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
 from jboost.sets import ConvergenceError, ConvexSet
@@ -81,21 +81,21 @@ class BatchBooster(Struct):
     kappa: Setting = None
 
     def __post_init__(self) -> None:
-        _checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
-        _checks.instance("loss", self.loss, Loss, "jboost.losses.Loss")
-        _checks.instance(
+        checks.instance("decision_set", self.decision_set, ConvexSet, "jboost.sets.ConvexSet")
+        checks.instance("loss", self.loss, Loss, "jboost.losses.Loss")
+        checks.instance(
             "optimizer", self.optimizer, WeakOptimizer, "jboost.optimizers.WeakOptimizer"
         )
         self._set(
-            num_stages=_checks.integer("num_stages", self.num_stages, most=_MOST),
-            gamma=_checks.fraction("gamma", self.gamma),
-            learning_rate=_checks.fraction("learning_rate", self.learning_rate),
-            subsample=_checks.fraction("subsample", self.subsample),
+            num_stages=checks.integer("num_stages", self.num_stages, most=_MOST),
+            gamma=checks.fraction("gamma", self.gamma),
+            learning_rate=checks.fraction("learning_rate", self.learning_rate),
+            subsample=checks.fraction("subsample", self.subsample),
             delta=check_delta(self.delta),
             kappa=check_kappa(self.kappa),
         )
         if isinstance(self.step_sizes, str):
-            _checks.one_of("step_sizes", self.step_sizes, (_SEARCH, *SCHEDULES))
+            checks.one_of("step_sizes", self.step_sizes, (_SEARCH, *SCHEDULES))
         else:
             self._set(step_sizes=check_step_sizes(self.step_sizes, self.num_stages))
 
@@ -153,7 +153,7 @@ class BatchBooster(Struct):
         shape = self._resumed_shape(resume)
         batch = jax.eval_shape(lambda: self._read(sampler(key), "sampled ", shape))
         state = self._fit(key, sampler, batch, validation, patience, resume)
-        if not _checks.is_traced(state.skipped) and int(state.skipped):
+        if not checks.is_traced(state.skipped) and int(state.skipped):
             raise ValueError(
                 f"the sampler gave {int(state.skipped)} bad rows: targets must be "
                 f"{self.loss.target_requirement} (never NaN), and weights finite and at least 0"
@@ -207,7 +207,7 @@ class BatchBooster(Struct):
 
     def _converged(self, actions: jax.Array) -> jax.Array:
         """A set's iterative solver gives NaN where it cannot raise."""
-        is_checked = self.decision_set.projection_is_costly and not _checks.is_traced(actions)
+        is_checked = self.decision_set.projection_is_costly and not checks.is_traced(actions)
         if is_checked and np.isnan(jax.device_get(actions)).any():
             name = type(self.decision_set).__name__
             raise ConvergenceError(f"the solver of {name} did not converge on some action")
@@ -219,7 +219,7 @@ class BatchBooster(Struct):
     def _resumed_shape(self, resume: BatchState | None) -> tuple[int, ...] | None:
         if resume is None:
             return None
-        _checks.instance("resume", resume, BatchState, "jboost.batch.BatchState")
+        checks.instance("resume", resume, BatchState, "jboost.batch.BatchState")
         if len(resume.step_sizes) > self.num_stages:
             raise ValueError(
                 f"num_stages must be at least the {len(resume.step_sizes)} of the resumed state, "
@@ -237,7 +237,7 @@ class BatchBooster(Struct):
         resume: BatchState | None,
         last_stage: Scalar = None,
     ) -> BatchState:
-        _checks.key(key)
+        checks.key(key)
         patience = _count("patience", patience, 0, least=1)
         if last_stage is not None or validation is not None:
             last_stage = _count("last_stage", last_stage, self.num_stages)
@@ -245,7 +245,7 @@ class BatchBooster(Struct):
             validation = self._read(validation, "validation ", example.contexts.shape[1:])
         loop = self._loop(resume)
         run = functools.partial(loop.fit, key, data, validation, resume, patience, last_stage)
-        _memory.check_fits(run, "lower num_stages or choose a smaller optimizer")
+        memory.check_fits(run, "lower num_stages or choose a smaller optimizer")
         return run()
 
     @jax.jit(static_argnames="staged")
@@ -267,15 +267,15 @@ def _count(name: str, value: Scalar, default: Scalar, least: int = 0, most: int 
     """A number of stages as an int32, so that every way of giving it shares one program."""
     if value is None:
         value = default
-    elif not _checks.is_traced(value):
+    elif not checks.is_traced(value):
         value = np.asarray(value).item() if np.shape(value) == () else value
-        value = _checks.integer(name, value, least, most)
+        value = checks.integer(name, value, least, most)
     return jnp.asarray(value, jnp.int32)
 
 
 def _read_context(state: BatchState, context: ArrayLike) -> jax.Array:
-    _checks.instance("state", state, BatchState, "jboost.batch.BatchState")
-    context, shape = state.as_learnt(_checks.floats("context", context)), state.context_shape
+    checks.instance("state", state, BatchState, "jboost.batch.BatchState")
+    context, shape = state.as_learnt(checks.floats("context", context)), state.context_shape
     if shape not in (context.shape, context.shape[1:]):
         raise ValueError(
             f"context must have shape {shape}, or be rows of that shape, got {context.shape}"

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._types import PyTree
-from jboost._vectors import divide, dot, norm, polar
+from jboost._core.types import PyTree
+from jboost._core.vectors import divide, dot, norm, polar
 from jboost.batch._rows import DataSet
 from jboost.extension import CostRegression, Gauge
 from jboost.losses import (

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._types import PyTree, Target
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.types import PyTree, Target
+from jboost._core.vectors import divide
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -39,23 +39,23 @@ def read(
             f"{source}data must be (contexts, targets) or (contexts, targets, weights), "
             f"got {type(data).__name__}"
         )
-    contexts = _checks.floats(f"{source}contexts", data[0])
-    targets = _checks.arrays(f"{source}targets", data[1])
-    count = _checks.num_rows(**{f"{source}contexts": contexts, f"{source}targets": targets})
+    contexts = checks.floats(f"{source}contexts", data[0])
+    targets = checks.arrays(f"{source}targets", data[1])
+    count = checks.num_rows(**{f"{source}contexts": contexts, f"{source}targets": targets})
     if not count:
         raise ValueError(f"{source}contexts must have at least one row, got zero rows")
     if not contexts.size:
         raise ValueError(f"{source}contexts must have a feature, got shape {contexts.shape}")
     if shape is not None:
-        contexts = _checks.floats(f"{source}contexts", contexts, (count, *shape))
+        contexts = checks.floats(f"{source}contexts", contexts, (count, *shape))
     weights = jnp.ones(count) if len(data) == 2 or data[2] is None else data[2]
-    weights = _checks.floats(f"{source}weights", weights, (count,))
+    weights = checks.floats(f"{source}weights", weights, (count,))
 
     rows, good_weights, good_targets = _screen(loss, decision_set, contexts, targets, weights)
-    _checks.refuse_unless(good_weights, f"{source}weights", "finite and at least 0")
+    checks.refuse_unless(good_weights, f"{source}weights", "finite and at least 0")
     requirement = f"{loss.target_requirement} (never NaN)"
-    _checks.refuse_unless(good_targets, f"{source}targets", requirement)
-    if not _checks.is_traced(rows.weights) and not jax.device_get(rows.weights).any():
+    checks.refuse_unless(good_targets, f"{source}targets", requirement)
+    if not checks.is_traced(rows.weights) and not jax.device_get(rows.weights).any():
         raise ValueError(f"{source}weights must not all be zero")
     return rows
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._mixing import Mixer
-from jboost._struct import Struct, static
-from jboost._types import PyTree, Scalar, Setting, Target
+from jboost._core.struct import Struct, static
+from jboost._core.types import PyTree, Scalar, Setting, Target
 from jboost.batch import _choices, _rows
 from jboost.batch._rows import DataSet
 from jboost.batch._state import BatchState, Stage, with_room_for
 from jboost.extension import CostRegression, extend_for_round
+from jboost.learners import Mixer
 from jboost.optimizers import LinearLosses, WeakOptimizer
 
 Sampler = Callable[[jax.Array], PyTree]

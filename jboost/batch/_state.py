@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._precision import AlgorithmState
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import PyTree
+from jboost._core.precision import AlgorithmState
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import PyTree
 from jboost.extension import Gauge
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import importlib
 from collections.abc import Collection
 
-from jboost._struct import Struct
+from jboost._core.struct import Struct
 from jboost.checkpoint._file import CheckpointError
 
 _ADAPTERS = ("sklearn", "river", "simulate")

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _precision
-from jboost._stored import CLASSES
-from jboost._struct import Struct
-from jboost._types import Node, PyTree
+from jboost._core import precision
+from jboost._core.stored import CLASSES
+from jboost._core.struct import Struct
+from jboost._core.types import Node, PyTree
 from jboost.checkpoint import _classes
 from jboost.checkpoint._encode import is_optimiser
 from jboost.checkpoint._file import CheckpointError, too_large
@@ -39,7 +39,7 @@ class Decoder:
         self._used: list[Part] = []
         self._placed: set[str] = set()
         self.largest_size = 0  # of the whole numbers that fix shapes, such as `num_arms`
-        self.widens = _precision.is_x64() and not saved_x64
+        self.widens = precision.is_x64() and not saved_x64
 
     def decode(self, node: Node, path: Path = (), in_state: bool = False) -> PyTree:
         match node:
@@ -97,7 +97,7 @@ class Decoder:
             return None
         if path and type(self._parts.get(path[-1])) is cls:
             self._placed.add(path[-1])
-        if self.widens and issubclass(cls, _precision.AlgorithmState):
+        if self.widens and issubclass(cls, precision.AlgorithmState):
             values["widened"] = True
         if _classes.package_of(cls) == "jboost" and not self._missing:
             _classes.check_static_settings(cls, values)
@@ -126,7 +126,7 @@ class Decoder:
 
     def _in_working_precision(self, array: np.ndarray) -> np.ndarray:
         if self.widens:
-            return _precision.widen(array)
+            return precision.widen(array)
         working = jax.dtypes.canonicalize_dtype(array.dtype)
         if working == array.dtype:
             return array
@@ -135,7 +135,7 @@ class Decoder:
                 f"its state is in {array.dtype}, which needs x64: turn on jax_enable_x64, or pass "
                 "allow_rounding=True to go on in 32 bits"
             )
-        rounded = _precision.convert(array, working)
+        rounded = precision.convert(array, working)
         is_whole = array.dtype.kind in "iu"
         if np.any(rounded != array if is_whole else np.isinf(rounded) != np.isinf(array)):
             raise CheckpointError(f"its state has a value beyond {working}: turn on jax_enable_x64")

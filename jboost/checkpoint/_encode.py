@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 
-from jboost import _precision
-from jboost._stored import stored_name
-from jboost._struct import Struct
-from jboost._types import ArrayLike, Node, PyTree
+from jboost._core import precision
+from jboost._core.stored import stored_name
+from jboost._core.struct import Struct
+from jboost._core.types import ArrayLike, Node, PyTree
 from jboost.checkpoint import _classes
 from jboost.checkpoint._file import DTYPES
 
@@ -18,7 +18,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self.x64 = _precision.is_x64()
+        self.x64 = precision.is_x64()
 
     def encode(self, value: PyTree, path: str, static: bool = False) -> Node:
         """`path` names the value in errors. Under a `static` field anything may be left out."""

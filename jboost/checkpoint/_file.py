@@ -16,7 +16,7 @@ from typing import BinaryIO
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._types import Node
+from jboost._core.types import Node
 
 VERSION = 2
 _MAGIC = b"\x89JBOOST\n"

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jboost._stored import stored_name
-from jboost._types import Node, PyTree
+from jboost._core.stored import stored_name
+from jboost._core.types import Node, PyTree
 from jboost.checkpoint import _classes, _file
 from jboost.checkpoint._decode import Decoder, Path
 from jboost.checkpoint._encode import Encoder

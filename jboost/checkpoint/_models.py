@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _precision
-from jboost._struct import Struct
-from jboost._types import Algorithm, ArrayLike, Node, State
+from jboost._core import checks, precision
+from jboost._core.struct import Struct
+from jboost._core.types import Algorithm, ArrayLike, Node, State
 from jboost.checkpoint import _file
 from jboost.checkpoint._decode import Decoder, Part
 from jboost.checkpoint._encode import Encoder
@@ -44,7 +44,7 @@ def save(path: str | os.PathLike[str], model: Algorithm, state: State = None) ->
     _check_model(model, state)
     encoder = Encoder()
     content = {"model": encoder.encode(model, "model"), "state": encoder.encode(state, "state")}
-    if problem := _checks.mismatch(_precision.unmarked(state), _fresh_state(model, state)):
+    if problem := checks.mismatch(precision.unmarked(state), _fresh_state(model, state)):
         raise ValueError(f"state does not belong to this {type(model).__name__}: {problem}")
     _file.write(path, content | {"x64": encoder.x64}, encoder.arrays)
 
@@ -74,7 +74,7 @@ def load(
             is missing. The message says which.
     """
     _check_path(path)
-    max_bytes = _checks.integer("max_bytes", max_bytes)
+    max_bytes = checks.integer("max_bytes", max_bytes)
     try:
         content = upgrade(*_file.read(path, max_bytes))
         return _rebuild(content, Decoder(parts, content["x64"], allow_rounding, max_bytes))
@@ -104,7 +104,7 @@ def _rebuild(content: Node, decoder: Decoder) -> object:
     # those are far beyond its arrays, the state is checked when it is first used.
     cells = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(state))
     fresh = _fresh_state(model, state) if decoder.largest_size <= cells + _SMALL_SIZE else None
-    if problem := _checks.mismatch(_precision.unmarked(state), fresh):
+    if problem := checks.mismatch(precision.unmarked(state), fresh):
         raise CheckpointError(f"its state does not suit the model with the parts given: {problem}")
     if fresh is not None and decoder.widens:
         leaves, layout = jax.tree.flatten(state)

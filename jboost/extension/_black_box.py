@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._struct import select
-from jboost._vectors import dot, norm
+from jboost._core.struct import select
+from jboost._core.vectors import dot, norm
 from jboost.extension._bundle import Bundle, tangent
 from jboost.extension._problem import Problem, Solution
 from jboost.extension._splitting import Iterate, Limits, implicit, rounding

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._vectors import dot
+from jboost._core.vectors import dot
 from jboost.extension._problem import Problem
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
-from jboost._types import Scalar
-from jboost._vectors import divide, norm, polar
+from jboost._core.stored import stored_as
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide, norm, polar
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 

@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import Struct, static
-from jboost._types import ArrayLike, Scalar, Target
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct, static
+from jboost._core.types import ArrayLike, Scalar, Target
 from jboost.extension import _black_box, _problem, _splitting
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -52,7 +52,7 @@ class Extension(Struct):
         return self._answer(x, target, "iterations")
 
     def _answer(self, x: ArrayLike, target: Target, part: str) -> jax.Array:
-        x = _checks.floats("x", x, jnp.shape(self.decision_set.center))
+        x = checks.floats("x", x, jnp.shape(self.decision_set.center))
         return self._part(x, self.loss.shape_target(target, x.shape), part)
 
     @jax.jit(static_argnames="part")
@@ -122,13 +122,13 @@ def extend(
         >>> float(f_hat(0.5, 0.0)), float(jax.grad(f_hat)(5.0, 0.0))
         (0.375, 3.0)
     """
-    _checks.instance("loss", loss, Loss, "jboost.losses.Loss")
-    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    checks.instance("loss", loss, Loss, "jboost.losses.Loss")
+    checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
     return Extension(
         loss,
         decision_set,
-        _checks.positive("delta", delta),
-        _checks.non_negative("kappa", kappa),
-        None if tolerance is None else _checks.non_negative("tolerance", tolerance),
-        _checks.integer("max_iterations", max_iterations, most=2**31 - 1),
+        checks.positive("delta", delta),
+        checks.non_negative("kappa", kappa),
+        None if tolerance is None else checks.non_negative("tolerance", tolerance),
+        checks.integer("max_iterations", max_iterations, most=2**31 - 1),
     )

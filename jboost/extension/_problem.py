@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._types import ArrayLike, Scalar, Target
-from jboost._vectors import dot, norm, polar
-from jboost._xla import branch_on_cpu
+from jboost._core.types import ArrayLike, Scalar, Target
+from jboost._core.vectors import dot, norm, polar
+from jboost._kernels.xla import branch_on_cpu
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 

@@ -18,10 +18,10 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jboost._struct import Struct, over_rows, static
-from jboost._types import Target
-from jboost._vectors import divide, norm
-from jboost._xla import branch_on_cpu
+from jboost._core.struct import Struct, over_rows, static
+from jboost._core.types import Target
+from jboost._core.vectors import divide, norm
+from jboost._kernels.xla import branch_on_cpu
 from jboost.extension import _gauge
 from jboost.extension._gauge import Gauge
 from jboost.extension._stand_ins import InKnownPlane, learners_box

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._mixing import Mixer
-from jboost._types import Scalar, Setting, Target
+from jboost._core import checks
+from jboost._core.types import Scalar, Setting, Target
 from jboost.extension._operator import Extension, NarrowExtension
 from jboost.extension._splitting import NARROW_STIFFNESS
+from jboost.learners import Mixer
 from jboost.losses import Loss
 
 # The default δ rounds a kink off over this fraction of the set's diameter.
@@ -16,12 +16,12 @@ _NARROW = 1e-4
 
 def check_delta(value: Setting) -> Setting:
     """Returns a booster's `delta` if it is `None`, `"theorem"` or a positive number."""
-    return _checks.positive("delta", value) if _is_number(value) else _named("delta", value)
+    return checks.positive("delta", value) if _is_number(value) else _named("delta", value)
 
 
 def check_kappa(value: Setting) -> Setting:
     """Returns a booster's `kappa` if it is `None`, `"theorem"` or a number, at least 0."""
-    return _checks.non_negative("kappa", value) if _is_number(value) else _named("kappa", value)
+    return checks.non_negative("kappa", value) if _is_number(value) else _named("kappa", value)
 
 
 def extend_for_round(

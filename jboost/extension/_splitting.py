@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._types import Scalar
-from jboost._vectors import dot, norm
+from jboost._core.types import Scalar
+from jboost._core.vectors import dot, norm
 from jboost.extension._problem import Problem, Solution
 
 Map = Callable[[jax.Array], jax.Array]

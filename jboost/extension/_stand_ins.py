@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jboost._struct import select
-from jboost._types import ArrayLike, Scalar
-from jboost._xla import branch_on_cpu
+from jboost._core.struct import select
+from jboost._core.types import ArrayLike, Scalar
+from jboost._kernels.xla import branch_on_cpu
 from jboost.sets import Box, ConvexSet
 
 

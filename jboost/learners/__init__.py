@@ -1,13 +1,15 @@
 """Weak online learners. Each sees contexts and linear losses only, and answers inside the set."""
 
-from jboost._features.ranks import Ranks
-from jboost._features.scaling import Scaler
-from jboost._mixing import Mixer
+from jboost._core.features.ranks import Ranks
+from jboost._core.features.scaling import Scaler
 from jboost.learners._adaptive.trees import AdaptiveTrees
 from jboost.learners._curvature import Curvature
 from jboost.learners._damped import Damped
 from jboost.learners._hedge import Hedge
 from jboost.learners._least_squares import LeastSquares
+from jboost.learners._mixing import SCHEDULES as SCHEDULES
+from jboost.learners._mixing import Mixer
+from jboost.learners._mixing import check_step_sizes as check_step_sizes
 from jboost.learners._mlp import MLP
 from jboost.learners._parametric import Parametric
 from jboost.learners._protocol import (

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, to_offsets
 from jboost.learners._protocol import Feedback
 
@@ -143,4 +143,4 @@ def running_mean(
 
 
 def check_damping(damping: Scalar) -> Scalar:
-    return _checks.real("damping", damping, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
+    return checks.real("damping", damping, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))

@@ -2,9 +2,9 @@
 
 import jax
 
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
+from jboost._core.stored import stored_as
 from jboost.learners._curvature import Curvature
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import to_actions, to_offsets
 from jboost.learners._protocol import (
     Feedback,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._mixing import Mixer
 from jboost.learners._curvature import Curvature
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, to_actions
 from jboost.learners._protocol import Feedback
 

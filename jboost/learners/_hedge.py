@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import Hypotheses, Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import Hypotheses, Scalar
+from jboost._core.vectors import divide
 from jboost.learners._curvature import check_damping
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import project_offsets, to_actions
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 from jboost.sets import ConvexSet
@@ -54,7 +54,7 @@ class Hedge(StackedLearner):
     def __post_init__(self) -> None:
         self._set(
             hypotheses=_check_hypotheses(self.hypotheses),
-            learning_rate=_checks.positive("learning_rate", self.learning_rate),
+            learning_rate=checks.positive("learning_rate", self.learning_rate),
             damping=check_damping(self.damping),
         )
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._features.moments import Moments, pool
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import select
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.features.moments import Moments, pool
+from jboost._core.stored import stored_as
+from jboost._core.struct import select
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
 from jboost.learners import _first_secant
 from jboost.learners._curvature import Curvature
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
 
@@ -64,8 +64,8 @@ class LeastSquares(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            penalty=_checks.non_negative("penalty", self.penalty),
-            forgetting=_checks.fraction("forgetting", self.forgetting),
+            penalty=checks.non_negative("penalty", self.penalty),
+            forgetting=checks.fraction("forgetting", self.forgetting),
         )
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:

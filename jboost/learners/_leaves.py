@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._stored import stored_as
-from jboost._xla import IN_BOUNDS, take
+from jboost._core.stored import stored_as
+from jboost._kernels.xla import IN_BOUNDS, take
 
 _COMPARED_ROWS = 16  # up to here, comparing each pair of rows is cheaper than clearing a table
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jboost import _checks
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import Scalar
+from jboost.learners._mixing import Mixer
 from jboost.learners._parametric import LEARNING_RATE, Parametric, check_training
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
@@ -58,7 +58,7 @@ class MLP(StackedLearner):
     damping: Scalar = 1.0
 
     def __post_init__(self) -> None:
-        self._set(width=_checks.integer("width", self.width))
+        self._set(width=checks.integer("width", self.width))
         self._set(**check_training(self.optimizer, self.learning_rate, self.damping))
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:

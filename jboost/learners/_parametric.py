@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jboost import _checks
-from jboost._features.scaling import Scaler
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import select, static
-from jboost._types import PyTree, Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.features.scaling import Scaler
+from jboost._core.stored import stored_as
+from jboost._core.struct import select, static
+from jboost._core.types import PyTree, Scalar
+from jboost._core.vectors import divide
 from jboost.learners._curvature import Curvature, check_damping
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
@@ -139,13 +139,13 @@ class Parametric(StackedLearner):
 
 
 def check_training(optimizer: object, learning_rate: Scalar, damping: Scalar) -> dict[str, Any]:
-    learning_rate = _checks.positive("learning_rate", learning_rate)
+    learning_rate = checks.positive("learning_rate", learning_rate)
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(
                 f"optimizer must be an optax optimiser such as optax.adam(0.01), got {optimizer!r}"
             )
-        if not _checks.is_traced(learning_rate) and learning_rate != LEARNING_RATE:
+        if not checks.is_traced(learning_rate) and learning_rate != LEARNING_RATE:
             raise ValueError("learning_rate is for the default optimizer: give yours its own")
     return {"learning_rate": learning_rate, "damping": check_damping(damping)}
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _xla
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import Struct, select
-from jboost._types import ArrayLike, State
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct, select
+from jboost._core.types import ArrayLike, State
+from jboost._kernels import xla
+from jboost.learners._mixing import Mixer
 from jboost.sets import ConvexSet
 
 
@@ -88,7 +89,7 @@ class Feedback(NamedTuple):
         """Returns this feedback if the flag `valid` is set, and else one of weight 0."""
         gradients, points = self.gradients, self.points
         if gradients.shape[self.weights.ndim + 1 :]:  # with one number, storing costs more time
-            gradients, points = _xla.stored_or_zero(valid, (gradients, points))
+            gradients, points = xla.stored_or_zero(valid, (gradients, points))
         gradients, weights = jnp.where(valid, gradients, 0), jnp.where(valid, self.weights, 0)
         return Feedback(gradients, points, weights, self.actions)
 
@@ -186,4 +187,4 @@ def as_stacked(learner: WeakLearner) -> StackedLearner:
 
 
 def check_learner(learner: object) -> None:
-    _checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")
+    checks.instance("learner", learner, WeakLearner, "jboost.learners.WeakLearner")

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
-from jboost._features.ranks import BINS
-from jboost._stored import stored_as
+from jboost._core.features.ranks import BINS
+from jboost._core.stored import stored_as
+from jboost._kernels import xla
 from jboost.learners import _leaves
 
 _TABULATED_FEATURES = 32  # the table grows with the features, and so does the cost of reading it
@@ -22,7 +22,7 @@ class RandomSplits(NamedTuple):
     cuts: jax.Array
 
     def slots(self, bins: jax.Array, depth: int, trees: int) -> jax.Array:
-        return _leaves.slots(_xla.take(bins, self.features) > self.cuts)
+        return _leaves.slots(xla.take(bins, self.features) > self.cuts)
 
 
 @stored_as("learners.TabulatedSplits")
@@ -36,7 +36,7 @@ class TabulatedSplits(NamedTuple):
         rows = bins + (BINS + 1) * np.arange(len(bins), dtype=np.int32)
         # After a sum in place of this product, XLA would find the bins again for every word.
         ones = jnp.ones(len(bins), jnp.uint32)
-        words = jnp.matmul(ones, _xla.take(self.words, rows), precision="highest")
+        words = jnp.matmul(ones, xla.take(self.words, rows), precision="highest")
         leaves = jax.lax.bitcast_convert_type(words, jnp.uint8).ravel()
         return _leaves.slots_of(leaves[:trees], depth)
 
@@ -52,6 +52,6 @@ def draw_splits(
         jnp.arange(features * (BINS + 1), dtype=jnp.int32)[None, :, None], BINS + 1
     )
     passed = (splits.features[:, None] == feature) & (bin_ > splits.cuts[:, None])
-    table = jnp.pad(_xla.pack(passed[::-1]).astype(jnp.uint8), ((0, 0), (0, -trees % 4)))
+    table = jnp.pad(xla.pack(passed[::-1]).astype(jnp.uint8), ((0, 0), (0, -trees % 4)))
     words = jax.lax.bitcast_convert_type(table.reshape(len(table), -1, 4), jnp.uint32)
     return TabulatedSplits(words)

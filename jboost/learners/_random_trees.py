@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _xla
-from jboost._features.ranks import Ranks
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import over_rows, static
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.features.ranks import Ranks
+from jboost._core.stored import stored_as
+from jboost._core.struct import over_rows, static
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._curvature import Curvature, running_mean
 from jboost.learners._leaves import Leaves
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 from jboost.learners._random_splits import RandomSplits, TabulatedSplits, draw_splits
@@ -56,8 +57,8 @@ class RandomTrees(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            depth=_checks.integer("depth", self.depth, most=24),
-            learning_rate=_checks.positive("learning_rate", self.learning_rate),
+            depth=checks.integer("depth", self.depth, most=24),
+            learning_rate=checks.positive("learning_rate", self.learning_rate),
         )
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
@@ -91,7 +92,7 @@ class RandomTrees(StackedLearner):
         visits = leaves.pooled(slots, steps)
         if len(slots) > 1:  # no row sees another's step, so together they remove a residual once
             steps /= jnp.maximum(visits, 1)
-        residuals = _xla.stored(live.any(), curvature.residuals(feedback, mixer, caution=0.0))
+        residuals = xla.stored(live.any(), curvature.residuals(feedback, mixer, caution=0.0))
         moves = leaves.pooled(slots, steps * residuals)
         projected = to_offsets(mixer.decision_set, feedback.actions) * (1 / mixer.gamma)
         values = jnp.where(visits > 0, projected + moves, values)

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._features.scaling import Scaler
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._types import Scalar
-from jboost._xla import stored_or_zero
+from jboost._core import checks
+from jboost._core.features.scaling import Scaler
+from jboost._core.stored import stored_as
+from jboost._core.types import Scalar
+from jboost._kernels.xla import stored_or_zero
 from jboost.learners._curvature import Curvature, check_damping
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
 
@@ -45,8 +45,8 @@ class Ridge(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            learning_rate=_checks.positive("learning_rate", self.learning_rate),
-            penalty=_checks.non_negative("penalty", self.penalty),
+            learning_rate=checks.positive("learning_rate", self.learning_rate),
+            penalty=checks.non_negative("penalty", self.penalty),
             damping=check_damping(self.damping),
         )
 

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._features.scaling import Scaler
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.features.scaling import Scaler
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
 from jboost.learners import _first_secant
 from jboost.learners._curvature import Curvature
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
 
@@ -97,12 +97,12 @@ class SoftTrees(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            depth=_checks.integer("depth", self.depth, most=10),
-            leaf_rate=_checks.positive("leaf_rate", self.leaf_rate),
-            split_rate=_checks.non_negative("split_rate", self.split_rate),
-            sharpness=_checks.positive("sharpness", self.sharpness),
-            replay=_checks.integer("replay", self.replay, least=0),
-            window=_checks.integer("window", self.window),
+            depth=checks.integer("depth", self.depth, most=10),
+            leaf_rate=checks.positive("leaf_rate", self.leaf_rate),
+            split_rate=checks.non_negative("split_rate", self.split_rate),
+            sharpness=checks.positive("sharpness", self.sharpness),
+            replay=checks.integer("replay", self.replay, least=0),
+            window=checks.integer("window", self.window),
         )
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._features.scaling import Scaler, is_present
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.features.scaling import Scaler, is_present
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
 from jboost.learners._curvature import Curvature, check_damping
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
@@ -61,8 +61,8 @@ class Stumps(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            bins=_checks.integer("bins", self.bins, least=2),
-            learning_rate=_checks.positive("learning_rate", self.learning_rate),
+            bins=checks.integer("bins", self.bins, least=2),
+            learning_rate=checks.positive("learning_rate", self.learning_rate),
             damping=check_damping(self.damping),
         )
 

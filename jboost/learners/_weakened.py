@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._types import Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import Scalar
 from jboost.learners import _draws
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import half_width, project_offsets, to_actions
 from jboost.learners._protocol import (
     Feedback,
@@ -49,7 +49,7 @@ class Weakened(StackedLearner):
 
     def __post_init__(self) -> None:
         check_learner(self.learner)
-        self._set(gamma=_checks.fraction("gamma", self.gamma))
+        self._set(gamma=checks.fraction("gamma", self.gamma))
 
     def _inner_mixer(self, mixer: Mixer) -> Mixer:
         """The guesses already undo part of the booster's 1/γ, on average."""

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import Struct, static
-from jboost._types import ArrayLike, Scalar, Target
-from jboost._vectors import norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct, static
+from jboost._core.types import ArrayLike, Scalar, Target
+from jboost._core.vectors import norm
 from jboost.losses import _probes
 from jboost.sets import ConvexSet
 
@@ -111,9 +111,9 @@ class Loss(Struct, abc.ABC):
 
         def cast(leaf: ArrayLike) -> jax.Array:
             is_real = jnp.issubdtype(leaf.dtype, jnp.floating)
-            return _checks.floats("target", leaf) if is_real else jnp.asarray(leaf)
+            return checks.floats("target", leaf) if is_real else jnp.asarray(leaf)
 
-        return None if target is None else jax.tree.map(cast, _checks.arrays("target", target))
+        return None if target is None else jax.tree.map(cast, checks.arrays("target", target))
 
     def gradient_at(self, action: jax.Array, target: Target) -> jax.Array:
         """Returns the gradient in the action, for a target from `screen_target`."""
@@ -152,7 +152,7 @@ class Custom(Loss):
             raise TypeError(f"fn must be a function of an action and a target, got {self.fn!r}")
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
-        action = _checks.floats("action", action)
+        action = checks.floats("action", action)
         return _one_number(self.fn(action, self.shape_target(target, action.shape)))
 
 
@@ -195,7 +195,7 @@ class ArrayLoss(Loss):
         return jnp.where(valid, target, 1 / target.size), valid
 
     def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
-        target = _checks.floats("target", target)
+        target = checks.floats("target", target)
         if {target.shape, action_shape} == {(), (1,)}:
             return target.reshape(action_shape)
         if target.shape != action_shape:
@@ -206,7 +206,7 @@ class ArrayLoss(Loss):
         return target
 
     def _pair(self, action: ArrayLike, target: Target) -> tuple[jax.Array, jax.Array]:
-        action = _checks.floats("action", action)
+        action = checks.floats("action", action)
         return action, self.shape_target(target, action.shape)
 
 

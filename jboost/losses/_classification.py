@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import Target
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import Target
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
 
@@ -83,7 +83,7 @@ class SoftmaxCrossEntropy(ArrayLoss):
                 f"action must have shape (classes,) for SoftmaxCrossEntropy, got {action_shape}; "
                 "Logistic takes one logit"
             )
-        target = _checks.floats("target", target)
+        target = checks.floats("target", target)
         if target.shape == action_shape:
             return target
         if target.shape not in ((), (1,)):

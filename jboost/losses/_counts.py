@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
-from jboost._types import Target
-from jboost._vectors import norm
+from jboost._core.stored import stored_as
+from jboost._core.types import Target
+from jboost._core.vectors import norm
 from jboost.losses._base import SeparableLoss
 from jboost.sets import ConvexSet
 

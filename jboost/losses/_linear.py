@@ -6,10 +6,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import Scalar, Target
-from jboost._vectors import dot, norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import Scalar, Target
+from jboost._core.vectors import dot, norm
 from jboost.losses._base import ArrayLoss, Loss
 from jboost.sets import ConvexSet
 
@@ -72,7 +72,7 @@ class NegativeLogWealth(ArrayLoss):
     may_be_nearly_linear: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(floor=_checks.positive("floor", self.floor))
+        self._set(floor=checks.positive("floor", self.floor))
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._vectors import divide, norm, polar
+from jboost._core import checks
+from jboost._core.vectors import divide, norm, polar
 from jboost.sets import ConvexSet
 
 _Map = Callable[[jax.Array], jax.Array]
@@ -23,7 +23,7 @@ def largest_gradient(slope: _Map, decision_set: ConvexSet) -> jax.Array:
 
 def steepest_exit(slope: _Map, decision_set: ConvexSet) -> jax.Array:
     """The largest part of a downhill gradient that leads out of the set."""
-    center, bounds = _checks.floats("center", decision_set.center), decision_set.box_bounds()
+    center, bounds = checks.floats("center", decision_set.center), decision_set.box_bounds()
     step = _TRIAL_STEP * jnp.asarray(decision_set.diameter, float)
 
     def fall(probe: jax.Array) -> jax.Array:
@@ -42,7 +42,7 @@ def steepest_exit(slope: _Map, decision_set: ConvexSet) -> jax.Array:
 
 def _probes(slope: _Map, decision_set: ConvexSet) -> jax.Array:
     """The centre, and the extreme points along axes, diagonals and the centre's gradient."""
-    center = _checks.floats("center", decision_set.center)
+    center = checks.floats("center", decision_set.center)
     axes = np.eye(min(center.size, _PROBED_AXES), center.size)
     fixed = np.concatenate([axes, 2 * axes - 1, np.ones((1, center.size))])
     directions = jnp.asarray(fixed.reshape(-1, *center.shape), float)

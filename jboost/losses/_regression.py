@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, Scalar, Target
-from jboost._vectors import norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, Scalar, Target
+from jboost._core.vectors import norm
 from jboost.losses._base import ArrayLoss, SeparableLoss
 from jboost.sets import ConvexSet
 
@@ -92,14 +92,14 @@ class Pinball(_TwoSlopes):
     quantile: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
-        quantile = _checks.real(
+        quantile = checks.real(
             "quantile", self.quantile, "in (0, 1)", lambda v: (v > 0) & (v < 1), scalar=False
         )
         self._set(quantile=quantile)
 
     @property
     def _slope_range(self) -> tuple[ArrayLike, ArrayLike]:
-        quantile = _checks.floats("quantile", self.quantile)
+        quantile = checks.floats("quantile", self.quantile)
         return -quantile, 1 - quantile
 
     def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> jax.Array:
@@ -127,7 +127,7 @@ class Huber(SeparableLoss):
     width: Scalar = 1.0
 
     def __post_init__(self) -> None:
-        self._set(width=_checks.positive("width", self.width))
+        self._set(width=checks.positive("width", self.width))
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         action, target = self._pair(action, target)

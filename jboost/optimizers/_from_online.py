@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import select, static
-from jboost._types import State
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import select, static
+from jboost._core.types import State
 from jboost.learners import WeakLearner
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer
 from jboost.sets import ConvexSet
@@ -40,10 +40,10 @@ class FromOnline(WeakOptimizer):
     num_snapshots: int = static(default=4)
 
     def __post_init__(self) -> None:
-        _checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
+        checks.instance("learner", self.learner, WeakLearner, "jboost.learners.WeakLearner")
         self._set(
-            num_passes=_checks.integer("num_passes", self.num_passes),
-            num_snapshots=_checks.integer("num_snapshots", self.num_snapshots),
+            num_passes=checks.integer("num_passes", self.num_passes),
+            num_snapshots=checks.integer("num_snapshots", self.num_snapshots),
         )
 
     @property

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jboost import _checks
-from jboost._features.columns import Scaling, standardise
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import PyTree, Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import PyTree, Scalar
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
+from jboost.optimizers.columns import Scaling, standardise
 from jboost.sets import ConvexSet
 
 
@@ -61,10 +61,10 @@ class MLP(WeakOptimizer):
 
     def __post_init__(self) -> None:
         self._set(
-            width=_checks.integer("width", self.width),
-            num_steps=_checks.integer("num_steps", self.num_steps),
-            batch_size=_checks.integer("batch_size", self.batch_size),
-            learning_rate=_checks.positive("learning_rate", self.learning_rate),
+            width=checks.integer("width", self.width),
+            num_steps=checks.integer("num_steps", self.num_steps),
+            batch_size=checks.integer("batch_size", self.batch_size),
+            learning_rate=checks.positive("learning_rate", self.learning_rate),
         )
 
     @property

@@ -5,10 +5,10 @@ import abc
 import jax
 import jax.numpy as jnp
 
-from jboost._stored import stored_as
-from jboost._struct import Struct
-from jboost._types import PyTree, Scalar
-from jboost._vectors import divide
+from jboost._core.stored import stored_as
+from jboost._core.struct import Struct
+from jboost._core.types import PyTree, Scalar
+from jboost._core.vectors import divide
 from jboost.sets import ConvexSet
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from jboost import _checks
-from jboost._features.columns import Scaling, standardise
-from jboost._stored import stored_as
-from jboost._types import PyTree, Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import PyTree, Scalar
+from jboost._core.vectors import divide
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
+from jboost.optimizers.columns import Scaling, standardise
 from jboost.sets import ConvexSet
 
 
@@ -46,7 +46,7 @@ class Ridge(WeakOptimizer):
     l2: Scalar = 0.01
 
     def __post_init__(self) -> None:
-        self._set(l2=_checks.positive("l2", self.l2))
+        self._set(l2=checks.positive("l2", self.l2))
 
     @property
     def plays_in_any_set(self) -> bool:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _xla
-from jboost._features import columns
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import PyTree, Scalar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import PyTree, Scalar
+from jboost._kernels import xla
+from jboost.optimizers import columns
 from jboost.optimizers._growth import Grower
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
 from jboost.sets import ConvexSet
@@ -72,20 +73,18 @@ class Trees(WeakOptimizer):
 
     def __post_init__(self) -> None:
         self._set(
-            depth=_checks.integer("depth", self.depth, most=20),
-            leaves=_checks.one_of("leaves", self.leaves, ("proximal", "vertex")),
-            min_leaf_weight=_checks.non_negative("min_leaf_weight", self.min_leaf_weight),
-            l2=_checks.non_negative("l2", self.l2),
-            feature_fraction=_checks.fraction("feature_fraction", self.feature_fraction),
-            num_bins=_checks.integer("num_bins", self.num_bins, least=2, most=2**14),
-            num_thresholds=_checks.integer("num_thresholds", self.num_thresholds),
+            depth=checks.integer("depth", self.depth, most=20),
+            leaves=checks.one_of("leaves", self.leaves, ("proximal", "vertex")),
+            min_leaf_weight=checks.non_negative("min_leaf_weight", self.min_leaf_weight),
+            l2=checks.non_negative("l2", self.l2),
+            feature_fraction=checks.fraction("feature_fraction", self.feature_fraction),
+            num_bins=checks.integer("num_bins", self.num_bins, least=2, most=2**14),
+            num_thresholds=checks.integer("num_thresholds", self.num_thresholds),
         )
         if 2 ** (self.depth - 1) * (min(self.num_thresholds, self.num_bins) + 2) >= 2**31:
             raise ValueError("a level's histograms are too large: lower depth or num_thresholds")
-        if self.levels is not None and not _checks.is_traced(self.levels):
-            self._set(
-                levels=_checks.integer("levels", np.asarray(self.levels)[()], most=self.depth)
-            )
+        if self.levels is not None and not checks.is_traced(self.levels):
+            self._set(levels=checks.integer("levels", np.asarray(self.levels)[()], most=self.depth))
 
     @property
     def plays_in_any_set(self) -> bool:
@@ -128,13 +127,13 @@ class Trees(WeakOptimizer):
         values, tree = columns.finite(jnp.ravel(context)), jax.tree.map(jnp.asarray, hypothesis)
 
         def descend(_: Scalar, node: jax.Array) -> jax.Array:
-            feature, threshold, missing_right = (_xla.take(part, node) for part in tree[:3])
-            value = _xla.take(values, feature)
+            feature, threshold, missing_right = (xla.take(part, node) for part in tree[:3])
+            value = xla.take(values, feature)
             right = jnp.where(jnp.isnan(value), missing_right, value > threshold)
             return 2 * node + 1 + right.astype(jnp.int32)
 
         node = jax.lax.fori_loop(0, self.depth, descend, jnp.int32(0))
-        return _xla.take(tree.leaves, node - len(tree.features))
+        return xla.take(tree.leaves, node - len(tree.features))
 
     def importances(self, hypothesis: Tree) -> jax.Array:
         """The summed gain of the splits on each feature."""
@@ -165,4 +164,4 @@ class Trees(WeakOptimizer):
             gains = gradients * moves.reshape(-1, center.size).T.reshape(gradients.shape)
         else:
             gains = gradients**2 / jnp.maximum(masses + self.l2, 1e-6)
-        return jax.lax.stop_gradient(_xla.sum_first(gains)), _xla.sum_first(masses) / len(masses)
+        return jax.lax.stop_gradient(xla.sum_first(gains)), xla.sum_first(masses) / len(masses)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from river.utils import dataframe
 
-from jboost import _checks
-from jboost._estimators.contexts import Contexts
-from jboost._estimators.guards import exclusive, uninterrupted
+from jboost._core import checks
+from jboost._core.types import ArrayLike
+from jboost._estimators.online.guards import exclusive, uninterrupted
+from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.records import Checkpointable
-from jboost._estimators.settings import Recipe, check_seed, check_weights
-from jboost._estimators.slots import Features, Slots
-from jboost._estimators.values import CODE, NUMBER
-from jboost._types import ArrayLike
+from jboost._estimators.settings import check_seed, check_weights
+from jboost._estimators.tables.contexts import Contexts
+from jboost._estimators.tables.slots import Features, Slots
+from jboost._estimators.tables.values import CODE, NUMBER
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 
@@ -153,11 +154,11 @@ class RiverEstimator(Checkpointable):
     @staticmethod
     def _weight(w: float) -> np.ndarray:
         is_usual = type(w) is float and w == 1
-        return np.ones(1) if is_usual else check_weights("w", _checks.real("w", w))[None]
+        return np.ones(1) if is_usual else check_weights("w", checks.real("w", w))[None]
 
     def _room_for(self, features: int) -> int:
         if self.max_features is not None:
-            return _checks.integer("max_features", self.max_features)
+            return checks.integer("max_features", self.max_features)
         return _LEAST_SLOTS * max(math.ceil(2 * features / _LEAST_SLOTS), 1)
 
     def _loses(self, features: Features) -> bool:

@@ -8,14 +8,14 @@ import numpy as np
 from river import base
 from river.utils import dataframe
 
-from jboost import _checks
+from jboost._core import checks
+from jboost._core.types import ArrayLike
 from jboost._estimators.class_weights import ClassTotals, ClassWeight
-from jboost._estimators.classification import Classification
-from jboost._estimators.guards import exclusive
-from jboost._estimators.regression import Regression
-from jboost._estimators.settings import Recipe
-from jboost._estimators.values import is_foreign, kind_of
-from jboost._types import ArrayLike
+from jboost._estimators.online.classification import Classification
+from jboost._estimators.online.guards import exclusive
+from jboost._estimators.online.recipe import Recipe
+from jboost._estimators.online.regression import Regression
+from jboost._estimators.tables.values import is_foreign, kind_of
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.river._base import Dict, RiverEstimator, dicts_of, rows_of
@@ -64,13 +64,13 @@ class OnlineRegressor(RiverEstimator, base.MiniBatchRegressor):
     def learn_one(self, x: Dict, y: float, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
         finite = type(y) is float and math.isfinite(y)
-        self._learn([x], [y if finite else _checks.real("y", y)], self._weight(w))
+        self._learn([x], [y if finite else checks.real("y", y)], self._weight(w))
 
     def learn_many(self, X: ArrayLike, y: ArrayLike, w: ArrayLike = 1.0) -> None:
         """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
         dicts, targets, weights = rows_of(X, y, w)
-        numbers = _checks.numeric("y", targets).astype(np.float64)
-        _checks.refuse_unless(np.isfinite(numbers), "y", "finite")
+        numbers = checks.numeric("y", targets).astype(np.float64)
+        checks.refuse_unless(np.isfinite(numbers), "y", "finite")
         self._learn(dicts, numbers.tolist(), weights)
 
     def predict_one(self, x: Dict) -> float:
@@ -139,7 +139,7 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
         """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
         dicts, labels, weights = rows_of(X, y, w)
         valid = np.array(list(map(_is_label, labels)), bool)
-        _checks.refuse_unless(valid, "y", "a hashable label, not NaN or missing")
+        checks.refuse_unless(valid, "y", "a hashable label, not NaN or missing")
         self._learn(dicts, labels, weights)
 
     @exclusive

@@ -12,10 +12,10 @@ from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 
+from jboost._core.features.origins import Origin
 from jboost._estimators.records import Record
-from jboost._estimators.slots import Features
-from jboost._estimators.values import CATEGORY, CODE
-from jboost._features.origins import Origin
+from jboost._estimators.tables.slots import Features
+from jboost._estimators.tables.values import CATEGORY, CODE
 
 FLAG = "flag"
 Column = tuple[str, Hashable, str, Hashable]  # a side, a key, a kind, and a part or a flag's value

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from river import base
 
-from jboost import _checks
-from jboost._estimators import values
-from jboost._estimators.guards import exclusive, uninterrupted
+from jboost._core import checks
+from jboost._estimators.online.guards import exclusive, uninterrupted
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_seed, check_weights
-from jboost._estimators.slots import Slots
+from jboost._estimators.tables import values
+from jboost._estimators.tables.slots import Slots
 from jboost.bandit import CandidateBandit, ContextualState, Decision
 from jboost.river._places import FLAG, Cells, Places, cells_of
 from jboost.river._tickets import Tickets
@@ -69,10 +69,10 @@ class BanditService(Checkpointable, base.Base):
         if not isinstance(bandit, CandidateBandit | None):
             raise TypeError(f"bandit must be a jboost.CandidateBandit, got {type(bandit).__name__}")
         if max_features is not None:
-            _checks.integer("max_features", max_features)
+            checks.integer("max_features", max_features)
         self.bandit = bandit
         self.max_features = max_features
-        self.max_open_tickets = _checks.integer("max_open_tickets", max_open_tickets)
+        self.max_open_tickets = checks.integer("max_open_tickets", max_open_tickets)
         self.seed = seed
         self._bandit_ = CandidateBandit() if bandit is None else bandit
         self._seed_ = check_seed("seed", seed)
@@ -116,7 +116,7 @@ class BanditService(Checkpointable, base.Base):
         and the ticket then stays open.
         """
         rows = self._places_.rows([self._tickets_.find(ticket)])
-        cost, weight = _checks.real("cost", cost), check_weights("w", _checks.real("w", w))
+        cost, weight = checks.real("cost", cost), check_weights("w", checks.real("w", w))
         state, _ = self._bandit_.update(self._state_, rows, _ONLY_CANDIDATE, cost, weight)
         with uninterrupted():
             self._state_ = state

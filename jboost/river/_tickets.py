@@ -3,8 +3,8 @@
 import dataclasses
 import re
 
-from jboost._estimators import values
 from jboost._estimators.records import Record
+from jboost._estimators.tables import values
 from jboost.river._places import Cells
 
 _FORM = re.compile(r"([0-9]{1,20})-[0-9a-f]{8}")

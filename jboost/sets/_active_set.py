@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._struct import select
-from jboost._vectors import norm
+from jboost._core.struct import select
+from jboost._core.vectors import norm
 from jboost.sets._iterative import inverse_gram, matmul, split_by_span
 
 # Rows have length 1. One that is within eps to this power of the others' span depends on them.

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, Scalar
-from jboost._vectors import norm, polar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, Scalar
+from jboost._core.vectors import norm, polar
 from jboost.sets._base import SolidSet
 from jboost.sets._thresholds import share_out
 
@@ -17,12 +17,12 @@ class _Ball(SolidSet):
     radius: Scalar
 
     def __post_init__(self) -> None:
-        center = _checks.real("center", self.center, scalar=False)
+        center = checks.real("center", self.center, scalar=False)
         if not np.size(center):
             raise ValueError(f"center must not be empty, got shape {np.shape(center)}")
         self._set(
-            center=center if _checks.is_traced(center) else np.asarray(center),
-            radius=_checks.non_negative("radius", self.radius),
+            center=center if checks.is_traced(center) else np.asarray(center),
+            radius=checks.non_negative("radius", self.radius),
         )
 
     @property
@@ -32,7 +32,7 @@ class _Ball(SolidSet):
 
     @property
     def _center(self) -> jax.Array:
-        return _checks.floats("center", self.center)
+        return checks.floats("center", self.center)
 
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         return norm(point - self._center) + self.radius

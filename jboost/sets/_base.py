@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._struct import Struct
-from jboost._types import ArrayLike, Scalar
-from jboost._vectors import norm, polar
+from jboost._core import checks
+from jboost._core.struct import Struct
+from jboost._core.types import ArrayLike, Scalar
+from jboost._core.vectors import norm, polar
 from jboost.sets._iterative import probe_plane, reported
 from jboost.sets._nearest_mix import nearest_mix
 
@@ -76,7 +76,7 @@ class ConvexSet(Struct, abc.ABC):
         _, direction = polar(self._point("gradient", gradient))
         # Longer steps would lose more to rounding than they gain.
         step = self.diameter * float(jnp.finfo(direction.dtype).eps) ** (-1 / 3) * direction
-        start = _checks.floats("center", self.center)
+        start = checks.floats("center", self.center)
         return jax.lax.fori_loop(0, 4, lambda _, x: self.project(x - step), start)
 
     def parallel_part(self, vector: jax.Array) -> jax.Array:
@@ -90,7 +90,7 @@ class ConvexSet(Struct, abc.ABC):
         result is `None` if the set has a `parallel_part`, or over 2,048 coordinates.
         """
         fixed = jax.lax.stop_gradient(self)
-        center = _checks.floats("center", fixed.center)
+        center = checks.floats("center", fixed.center)
         is_known = type(self).parallel_part is not ConvexSet.parallel_part
         if is_known or not 1 < center.size <= _LARGEST_PROBED:
             return None
@@ -110,13 +110,13 @@ class ConvexSet(Struct, abc.ABC):
 
     def box_bounds(self) -> tuple[jax.Array, jax.Array] | None:
         """Returns the lower and upper bounds if the set is a box, as every interval is."""
-        center = _checks.floats("center", self.center)
+        center = checks.floats("center", self.center)
         if center.size > 1:
             return None
         return self.project(center - self.diameter), self.project(center + self.diameter)
 
     def _point(self, name: str, value: ArrayLike) -> jax.Array:
-        return _checks.floats(name, value, jnp.shape(self.center))
+        return checks.floats(name, value, jnp.shape(self.center))
 
 
 class SolidSet(ConvexSet):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import PyTree
-from jboost._vectors import dot, polar
-from jboost._xla import one_at_a_time
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import PyTree
+from jboost._core.vectors import dot, polar
+from jboost._kernels.xla import one_at_a_time
 from jboost.sets._base import ConvexSet
 from jboost.sets._iterative import matmul, reported, within_reach
 
@@ -40,9 +40,9 @@ class Birkhoff(ConvexSet):
     projection_is_costly: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(n=_checks.integer("n", self.n))
+        self._set(n=checks.integer("n", self.n))
         if self.max_iterations is not None:
-            _checks.integer("max_iterations", self.max_iterations, most=2**31 - 1)
+            checks.integer("max_iterations", self.max_iterations, most=2**31 - 1)
 
     @property
     def center(self) -> jax.Array:

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike
-from jboost._vectors import norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike
+from jboost._core.vectors import norm
 from jboost.sets._base import ConvexSet
 
 
@@ -30,8 +30,8 @@ class Box(ConvexSet):
     upper: ArrayLike
 
     def __post_init__(self) -> None:
-        lower = _checks.real("lower", self.lower, scalar=False)
-        upper = _checks.real("upper", self.upper, scalar=False)
+        lower = checks.real("lower", self.lower, scalar=False)
+        upper = checks.real("upper", self.upper, scalar=False)
         try:
             shape = np.broadcast_shapes(np.shape(lower), np.shape(upper))
         except ValueError:
@@ -41,7 +41,7 @@ class Box(ConvexSet):
             ) from None
         if 0 in shape:
             raise ValueError(f"lower and upper must not be empty, got shape {shape}")
-        if _checks.is_traced(lower, upper):
+        if checks.is_traced(lower, upper):
             lower, upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
         elif np.any(lower > upper):
             raise ValueError(f"lower must be at most upper, got {self.lower} and {self.upper}")
@@ -77,4 +77,4 @@ class Box(ConvexSet):
         return norm(jnp.maximum(point - lower, upper - point))
 
     def box_bounds(self) -> tuple[jax.Array, jax.Array]:
-        return _checks.floats("lower", self.lower), _checks.floats("upper", self.upper)
+        return checks.floats("lower", self.lower), checks.floats("upper", self.upper)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike, PyTree
-from jboost._vectors import divide, dot, norm, polar
-from jboost._xla import inverse
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike, PyTree
+from jboost._core.vectors import divide, dot, norm, polar
+from jboost._kernels.xla import inverse
 from jboost.sets._base import SolidSet
 from jboost.sets._iterative import matmul, within_reach
 
@@ -38,13 +38,13 @@ class Ellipsoid(SolidSet):
     matrix: ArrayLike
 
     def __post_init__(self) -> None:
-        center = _checks.real("center", self.center, scalar=False)
-        matrix = _checks.real("matrix", self.matrix, scalar=False)
+        center = checks.real("center", self.center, scalar=False)
+        matrix = checks.real("matrix", self.matrix, scalar=False)
         if np.ndim(center) != 1 or not np.size(center):
             raise ValueError(f"center must have shape (size,), got {np.shape(center)}")
         if np.shape(matrix) != 2 * center.shape:
             raise ValueError(f"matrix must have shape {2 * center.shape}, got {np.shape(matrix)}")
-        if not _checks.is_traced(matrix):
+        if not checks.is_traced(matrix):
             _check_positive_definite(matrix)
         self._set(center=center, matrix=matrix)
 
@@ -54,7 +54,7 @@ class Ellipsoid(SolidSet):
         return 2 * jax.lax.rsqrt(jnp.linalg.eigvalsh(self._matrix)[0])
 
     def project(self, x: jax.Array) -> jax.Array:
-        x, center = self._point("x", x), _checks.floats("center", self.center)
+        x, center = self._point("x", x), checks.floats("center", self.center)
         reach = jax.lax.stop_gradient(self.diameter)
         nearest, multiplier = _project(self._matrix, within_reach(x - center, 0 * center, reach))
         return jnp.where(multiplier == 0, x, center + nearest)
@@ -65,11 +65,11 @@ class Ellipsoid(SolidSet):
             polar(self._point("gradient", gradient)),
         )
         on_sphere = polar(solve_triangular(root, direction[1], lower=True))[1]
-        return _checks.floats("center", self.center) - solve_triangular(root.T, on_sphere)
+        return checks.floats("center", self.center) - solve_triangular(root.T, on_sphere)
 
     @property
     def _matrix(self) -> jax.Array:
-        matrix = _checks.floats("matrix", self.matrix)
+        matrix = checks.floats("matrix", self.matrix)
         return (matrix + matrix.T) / 2
 
 

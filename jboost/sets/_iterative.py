@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._types import Scalar
-from jboost._vectors import norm, polar
-from jboost._xla import one_at_a_time
+from jboost._core import checks
+from jboost._core.types import Scalar
+from jboost._core.vectors import norm, polar
+from jboost._kernels.xla import one_at_a_time
 
 
 class ConvergenceError(RuntimeError):
@@ -18,7 +18,7 @@ class ConvergenceError(RuntimeError):
 
 def reported(method: str, point: jax.Array, converged: jax.Array) -> jax.Array:
     """Returns `point` if it converged. If not, this raises, or gives NaN where it cannot."""
-    if _checks.is_traced(converged):
+    if checks.is_traced(converged):
         return jnp.where(converged, point, jnp.nan)
     if not converged:
         raise ConvergenceError(

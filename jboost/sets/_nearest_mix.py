@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jboost._struct import select
-from jboost._types import ArrayLike, PyTree, Scalar
-from jboost._vectors import dot, norm
+from jboost._core.struct import select
+from jboost._core.types import ArrayLike, PyTree, Scalar
+from jboost._core.vectors import dot, norm
 from jboost.sets._iterative import inverse_gram, matmul, split_by_span, within_reach
 
 _STEPS_PER_ATOM = 200

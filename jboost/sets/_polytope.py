@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import ArrayLike, Scalar
-from jboost._vectors import norm, polar
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import ArrayLike, Scalar
+from jboost._core.vectors import norm, polar
 from jboost.sets._active_set import Constraints, solve
 from jboost.sets._base import ConvexSet
 from jboost.sets._iterative import matmul, probe_plane, reported, within_reach
@@ -59,9 +59,9 @@ class Polytope(ConvexSet):
         if self.A_eq is not None:
             self._set(**_checked("A_eq", self.A_eq, "b_eq", self.b_eq, self.A.shape[1]))
         if self.max_iterations is not None:
-            _checks.integer("max_iterations", self.max_iterations, most=2**31 - 1)
+            checks.integer("max_iterations", self.max_iterations, most=2**31 - 1)
 
-        if _checks.is_traced(self.A, self.b, self.A_eq, self.b_eq):
+        if checks.is_traced(self.A, self.b, self.A_eq, self.b_eq):
             found = _survey(self._constraints())
             center = jnp.where(found.is_empty | ~found.converged, jnp.nan, found.center)
         else:
@@ -150,8 +150,8 @@ def _refuse_faults(found: _Survey) -> None:
 def _checked(
     left_name: str, left: ArrayLike, right_name: str, right: ArrayLike, size: int | None
 ) -> dict[str, ArrayLike]:
-    left = _checks.real(left_name, left, scalar=False)
-    right = _checks.real(right_name, right, scalar=False)
+    left = checks.real(left_name, left, scalar=False)
+    right = checks.real(right_name, right, scalar=False)
     shape = np.shape(left)
     if len(shape) != 2 or not shape[1] or size not in (None, shape[1]):
         raise ValueError(f"{left_name} must have shape (rows, {size or 'size'}), got {shape}")

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._types import ArrayLike
-from jboost._vectors import norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.types import ArrayLike
+from jboost._core.vectors import norm
 from jboost.sets._base import ConvexSet
 
 
@@ -37,7 +37,7 @@ class Product(ConvexSet):
         if not self.sets:
             raise ValueError("sets must not be empty")
         for index, part in enumerate(self.sets):
-            _checks.instance(f"sets[{index}]", part, ConvexSet, "jboost.sets.ConvexSet")
+            checks.instance(f"sets[{index}]", part, ConvexSet, "jboost.sets.ConvexSet")
 
     @property
     def center(self) -> jax.Array:

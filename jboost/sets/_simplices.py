@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import Scalar
-from jboost._vectors import norm
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import Scalar
+from jboost._core.vectors import norm
 from jboost.sets._base import ConvexSet
 from jboost.sets._thresholds import share_out
 
@@ -18,7 +18,7 @@ class _Shares(ConvexSet):
     dim: int = static()
 
     def __post_init__(self) -> None:
-        self._set(dim=_checks.integer("dim", self.dim))
+        self._set(dim=checks.integer("dim", self.dim))
 
     @property
     def center(self) -> jax.Array:
@@ -79,7 +79,7 @@ class CappedSimplex(_Shares):
         super().__post_init__()
         rule = f"at least 1/dim = {1 / self.dim:.6g}, for the entries to sum to 1"
         # The slack admits 1/dim after rounding.
-        self._set(cap=_checks.real("cap", self.cap, rule, lambda v: v * self.dim >= 1 - 1e-7))
+        self._set(cap=checks.real("cap", self.cap, rule, lambda v: v * self.dim >= 1 - 1e-7))
 
     @property
     def diameter(self) -> jax.Array:

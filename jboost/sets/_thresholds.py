@@ -9,8 +9,8 @@ import itertools
 import jax
 import jax.numpy as jnp
 
-from jboost import _xla
-from jboost._types import PyTree, Scalar
+from jboost._core.types import PyTree, Scalar
+from jboost._kernels import xla
 
 # Up to this size straight-line code beats a loop, and still compiles quickly.
 _UNROLLED_SIZE = 16
@@ -47,13 +47,13 @@ def _share_out_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Ar
 
 
 def _by_network(x: jax.Array, total: jax.Array) -> jax.Array:
-    ordered = _xla.descending(x)
+    ordered = xla.descending(x)
     threshold = _threshold([entry - ordered[0] for entry in ordered], total)
     return jnp.maximum(x - ordered[0] - threshold, 0)
 
 
 def _by_capped_network(x: jax.Array, total: jax.Array, cap: jax.Array) -> jax.Array:
-    ordered = _xla.descending(x)
+    ordered = xla.descending(x)
     # θ is within `cap` of the entry that would get the last share if all before it were full.
     anchor = ordered[0]
     for full, entry in enumerate(ordered):

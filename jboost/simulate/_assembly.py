@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _memory
-from jboost._rounds import Trace
-from jboost._types import ArrayLike, PyTree, State
+from jboost._core import checks, memory
+from jboost._core.types import ArrayLike, PyTree, State
+from jboost.run.rounds import Trace
 from jboost.simulate._cell import NEVER, Cell, CellResult
 from jboost.simulate._labelled import Labelled, as_labels
 from jboost.simulate._pieces import KeyData
@@ -28,8 +28,8 @@ class Part(NamedTuple):
 def store(whole: PyTree, piece: CellResult, place: tuple[slice, ...], shape: Shape) -> CellResult:
     """Writes a piece into the results of its part, which the first piece gives their shapes."""
     if whole is None:
-        needed = _memory.size_in_bytes(piece) / piece.num_skipped.size * math.prod(shape)
-        if needed > _memory.host_bytes():
+        needed = memory.size_in_bytes(piece) / piece.num_skipped.size * math.prod(shape)
+        if needed > memory.host_bytes():
             raise MemoryError(
                 f"the results would need {needed / 2**30:,.1f} GiB: pass keep_trace=False and "
                 "keep_states=False to keep summaries only"
@@ -118,7 +118,7 @@ def label(
 
 def _blank(shape: Shape, leaves: list[ArrayLike]) -> ArrayLike:
     """An array that can hold any of the leaves in each cell."""
-    xp, dtype = jnp if _checks.is_traced(leaves) else np, np.result_type(*(x.dtype for x in leaves))
+    xp, dtype = jnp if checks.is_traced(leaves) else np, np.result_type(*(x.dtype for x in leaves))
     return xp.full(shape + leaves[0].shape[3:], {"f": np.nan, "O": None}.get(dtype.kind, 0), dtype)
 
 

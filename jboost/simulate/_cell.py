@@ -6,11 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _delay, _environment, _loop, _rounds
-from jboost._loop import Row
-from jboost._struct import Struct, static
-from jboost._types import Algorithm, ArrayLike, PyTree, Scalar, State
+from jboost._core import checks
+from jboost._core.struct import Struct, static
+from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State
+from jboost._kernels import loop
+from jboost._kernels.loop import Row
 from jboost.losses import Loss
+from jboost.run import delay as _delay
+from jboost.run import rounds as _rounds
+from jboost.simulate import environment
 from jboost.simulate._settings import Case
 from jboost.simulate._streams import Generated, Recorded
 
@@ -77,7 +81,7 @@ class Cell(Struct):
         scene: PyTree
         if self.streams is None:
             assert case.environment is not None
-            scene = _environment.begin(case.environment, jax.random.fold_in(key, NEVER))
+            scene = environment.begin(case.environment, jax.random.fold_in(key, NEVER))
             context = scene.context
         else:
             decision_set = getattr(algorithm, "decision_set", None)
@@ -88,7 +92,7 @@ class Cell(Struct):
 
         draw = functools.partial(self._draw, case, seed, source, state)
         if self.streams is None:
-            scene = _environment.typed_like(scene, jax.eval_shape(draw, scene, t)[0])
+            scene = environment.typed_like(scene, jax.eval_shape(draw, scene, t)[0])
         row, reports = jax.eval_shape(lambda: self._draw_round(draw, scene, t))[1]
         delay = min(case.delay, self.num_rounds)
         queue = _delay.empty_queue(algorithm, state, row, delay) if delay else None
@@ -107,14 +111,14 @@ class Cell(Struct):
             sums = totals[0].value, {name: total.value for name, total in totals[1].items()}
             return progress._replace(losses=losses, reports=reports), sums
 
-        progress, (rows, sums) = _loop.scan_blocks(
+        progress, (rows, sums) = loop.scan_blocks(
             lambda progress, _: self._play_round(case, seed, source, progress),
             progress,
             None,
             (num_windows, self.window // self.batch_size),
             end_window,
         )
-        rows = _loop.flatten(rows, 2 if self.batch_size == 1 else 3, self.num_rounds)
+        rows = loop.flatten(rows, 2 if self.batch_size == 1 else 3, self.num_rounds)
         ending = progress.num_skipped, progress.first_skipped, None
         return progress, CellResult(*sums, *rows, *ending)  # type: ignore[call-arg]
 
@@ -154,7 +158,7 @@ class Cell(Struct):
         )
         return progress, (entry, reports) if self.keep_trace else (None, {})
 
-    def _draw_round(self, draw: _loop.Step, scene: PyTree, t: jax.Array) -> tuple[PyTree, PyTree]:
+    def _draw_round(self, draw: loop.Step, scene: PyTree, t: jax.Array) -> tuple[PyTree, PyTree]:
         if self.batch_size == 1:
             return draw(scene, t)
         rounds = t + jnp.arange(self.batch_size, dtype=jnp.int32)
@@ -179,7 +183,7 @@ class Cell(Struct):
         row = row._replace(context=scene.context, mask=None if mask is None else jnp.asarray(mask))
         decision, action = _rounds.choose(case.algorithm, state, row)
         step_key = jax.random.fold_in(stream_key, played)
-        scene, target, reports = _environment.answer(case.environment, scene, step_key, action)
+        scene, target, reports = environment.answer(case.environment, scene, step_key, action)
         return scene, (row._replace(target=target, decision=decision), reports)
 
     def _losses(self, algorithm: Algorithm, row: Row, entry: PyTree) -> jax.Array:
@@ -195,7 +199,7 @@ class Cell(Struct):
         if is_arm:
             chosen = jax.nn.one_hot(action, played.size).reshape(played.shape)
             action = jnp.where(chosen.any(), chosen, jnp.nan)  # there may be no such arm
-        action = _checks.floats("a comparator's action", action, played.shape)
+        action = checks.floats("a comparator's action", action, played.shape)
         if _rounds.is_bandit(algorithm):
             if not jnp.ndim(row.target) and played.ndim:
                 raise ValueError("comparators need the cost of every arm, but step gives only one")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jboost._types import ArrayLike
+from jboost._core.types import ArrayLike
 
 
 def to_frame(columns: dict[str, ArrayLike], axes: dict[str, np.ndarray]) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jboost import _checks
-from jboost._stored import stored_as
+from jboost._core import checks
+from jboost._core.stored import stored_as
 from jboost.simulate import _convert
 
 
@@ -66,7 +66,7 @@ class Labelled:
 
     def band(self, over: str = "seed", coverage: float = 0.9) -> Band:
         """The mean over one axis, and the range that holds the middle `coverage` of its entries."""
-        tail = (1 - _checks.fraction("coverage", coverage)) / 2
+        tail = (1 - checks.fraction("coverage", coverage)) / 2
         ends = np.quantile(self.values, [tail, 1 - tail], axis=self._position(over))
         return Band(self.mean(over), *(Labelled(end, self._without(over)) for end in ends))
 
@@ -94,7 +94,7 @@ class Labelled:
         return f"Labelled({sizes})\n{self.values}"
 
     def _position(self, name: str) -> int:
-        return list(self.axes).index(_checks.one_of("axis", name, self.axes))
+        return list(self.axes).index(checks.one_of("axis", name, self.axes))
 
     def _without(self, *names: str) -> dict[str, np.ndarray]:
         return {name: labels for name, labels in self.axes.items() if name not in names}

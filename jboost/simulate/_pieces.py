@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from jboost import _checks, _memory
-from jboost._struct import Struct, static
-from jboost._types import ArrayLike, PyTree
+from jboost._core import checks, memory
+from jboost._core.struct import Struct, static
+from jboost._core.types import ArrayLike, PyTree
 from jboost.simulate import _programs
 from jboost.simulate._cell import Cell, CellResult
 from jboost.simulate._programs import AXES, Piece, Shape, Tiling
@@ -47,10 +47,10 @@ class KeyData(Struct):
 def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | None) -> Tiling:
     """The largest pieces that fit, judged first by the state's size and then by the compiler."""
     local = [one for one in devices or () if one.process_index == jax.process_index()]
-    device = local[0] if local else _memory.device_for((grid.cell, grid.settings))
+    device = local[0] if local else memory.device_for((grid.cell, grid.settings))
     on_cpu = device.platform == "cpu"
     if max_bytes is None:  # CPU devices all draw on the host's memory
-        max_bytes = _memory.device_bytes(device) / 2 / (max(len(local), 1) if on_cpu else 1)
+        max_bytes = memory.device_bytes(device) / 2 / (max(len(local), 1) if on_cpu else 1)
     counts, mesh = _share_devices(grid.shape, len(devices or [device])), None
     if devices is not None:
         mesh = Mesh(np.reshape(devices, counts), AXES, axis_types=(AxisType.Auto,) * 3)
@@ -58,7 +58,7 @@ def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | No
 
     source = jax.tree.map(lambda leaf: leaf[0], grid.sources)
     state = jax.eval_shape(Cell.start, grid.cell, grid.settings.first(), grid.seeds[0], source)
-    state_bytes = _memory.size_in_bytes(state)
+    state_bytes = memory.size_in_bytes(state)
     most_cells = max_bytes / 2 // state_bytes
     if on_cpu:
         cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
@@ -103,7 +103,7 @@ def run_pieces(
 
 def own_mesh(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
     """Sets aside a mesh that the caller has set, if the grid is to have one of its own."""
-    if devices is None or jax.sharding.get_abstract_mesh().empty or _checks.is_staged():
+    if devices is None or jax.sharding.get_abstract_mesh().empty or checks.is_staged():
         return contextlib.nullcontext()
     return jax.set_mesh(None)
 
@@ -164,7 +164,7 @@ def _piece(grid: Grid, chosen: Tiling, corner: Shape) -> Piece:
 def _bytes_needed(grid: Grid, chosen: Tiling) -> int:
     """What the compiled piece needs on each device. The compilation is kept for the run."""
     piece = _piece(grid, chosen, (0, 0, 0))
-    if _checks.is_traced(piece):
+    if checks.is_traced(piece):
         return 0
     if grid.stretch is None:
         lowered = _programs.run_piece.lower(chosen, piece)
@@ -182,7 +182,7 @@ def _to_host(tree: PyTree) -> PyTree:
     def fetch(leaf: jax.Array) -> PyTree:
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return KeyData(fetch(jax.random.key_data(leaf)), str(jax.random.key_impl(leaf)))
-        if _checks.is_traced(leaf):
+        if checks.is_traced(leaf):
             return leaf
         if leaf.is_fully_addressable:
             return np.asarray(leaf)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jboost._types import PyTree, Scalar
+from jboost._core.types import PyTree, Scalar
 from jboost.simulate._cell import Cell, CellResult, CellState
 from jboost.simulate._settings import Case, Settings
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboost import _checks
-from jboost._types import PyTree, State
+from jboost._core import checks
+from jboost._core.types import PyTree, State
 from jboost.simulate import _convert, _saving
 from jboost.simulate._labelled import Labelled
 from jboost.simulate._plot import plot_band
@@ -127,7 +127,7 @@ class Simulation:
         return f"Simulation({sizes}; {self.cumulative_loss.axes['round'][-1]:,} rounds)"
 
     def _accumulate(self, losses: Any) -> np.ndarray:
-        losses = _checks.real("comparator", losses, scalar=False)
+        losses = checks.real("comparator", losses, scalar=False)
         rounds = self.cumulative_loss.axes["round"]
         shapes = (int(rounds[-1]),), (len(self.axes["stream"]), int(rounds[-1]))
         if np.shape(losses) not in shapes:

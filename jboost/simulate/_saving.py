@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jboost._types import ArrayLike, PyTree
+from jboost._core.types import ArrayLike, PyTree
 from jboost.simulate._labelled import Labelled
 
 

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _rounds
-from jboost._environment import Environment
-from jboost._struct import Struct, static
-from jboost._types import Algorithm, ArrayLike, PyTree, Setting
+from jboost._core import checks
+from jboost._core.struct import Struct, static
+from jboost._core.types import Algorithm, ArrayLike, PyTree, Setting
+from jboost.run import rounds
 from jboost.simulate._labelled import as_labels
+from jboost.simulate.environment import Environment
 
 Choices = dict[str, list[Setting]]
 
@@ -27,8 +28,8 @@ class Case(Struct):
     delay: int = static()
 
     def __post_init__(self) -> None:
-        _rounds.check_algorithm(self.algorithm)
-        self._set(delay=_checks.integer("delay", self.delay, least=0))
+        rounds.check_algorithm(self.algorithm)
+        self._set(delay=checks.integer("delay", self.delay, least=0))
 
 
 class Settings(Struct):
@@ -114,7 +115,7 @@ def group(cases: list[Case]) -> list[tuple[list[int], Settings]]:
 
 
 def _as_list(name: str, values: Any) -> list[Setting]:
-    if name != "algorithm" and _checks.is_traced(values):
+    if name != "algorithm" and checks.is_traced(values):
         raise TypeError(
             f"settings[{name!r}] must be concrete, since it labels an axis: to differentiate a "
             "setting, put it in the algorithm or the environment"
@@ -167,11 +168,11 @@ def _replace(
 def _varies(leaves: tuple[ArrayLike, ...]) -> bool:
     if all(leaf is leaves[0] for leaf in leaves):
         return False
-    return _checks.is_traced(leaves) or bool((np.asarray(leaves) != np.asarray(leaves[0])).any())
+    return checks.is_traced(leaves) or bool((np.asarray(leaves) != np.asarray(leaves[0])).any())
 
 
 def _stack(leaves: tuple[ArrayLike, ...]) -> ArrayLike:
-    return jnp.asarray(leaves) if _checks.is_traced(leaves) else np.asarray(leaves)
+    return jnp.asarray(leaves) if checks.is_traced(leaves) else np.asarray(leaves)
 
 
 def _labels(given: Any, values: list[Setting]) -> np.ndarray:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _rounds
-from jboost._chunks import progress_bar
-from jboost._types import Algorithm, PyTree
+from jboost._core import checks
+from jboost._core.types import Algorithm, PyTree
+from jboost._kernels.chunks import progress_bar
 from jboost.losses import Loss
+from jboost.run import rounds
 from jboost.sharding import check_devices
 from jboost.simulate import _assembly, _pieces, _settings, _streams
 from jboost.simulate._assembly import Part
@@ -121,12 +122,12 @@ def simulate(
         >>> result.trace.losses.select(gamma=0.5, stream=0).shape
         (3, 200)
     """
-    _checks.refuse_forked()
+    checks.refuse_forked()
     seed_labels = _check_seeds(seeds)
-    batch_size = _checks.integer("batch_size", batch_size)
-    num_points = _checks.integer("num_points", num_points)
+    batch_size = checks.integer("batch_size", batch_size)
+    num_points = checks.integer("num_points", num_points)
     devices = None if devices is None else check_devices(devices)
-    max_bytes = None if max_bytes is None else _checks.positive("max_bytes", max_bytes)
+    max_bytes = None if max_bytes is None else checks.positive("max_bytes", max_bytes)
     if not isinstance(comparators, Mapping):
         comparators = {} if comparators is None else {0: comparators}
     as_labels(list(comparators))
@@ -148,7 +149,7 @@ def simulate(
         spacing = _spacing(num_rounds, num_points, batch_size)
         window, stretch = spacing, None
         given = cases, [one[1:] for one in stream_sets], list(comparators.values())
-        if progress and not _checks.is_staged() and not _checks.is_traced(given):
+        if progress and not checks.is_staged() and not checks.is_traced(given):
             window, stretch = _stretches(num_rounds, spacing, batch_size)
         sizes = num_rounds, window, batch_size, bool(keep_trace), bool(keep_states)
         cell = Cell(None, (), center, loss, *sizes)
@@ -185,7 +186,7 @@ def simulate(
                 raise
             raise SimulationInterrupted(result()[1]) from None
         whole, simulation = result()
-    if not _checks.is_traced(whole.num_skipped) and whole.num_skipped.any():
+    if not checks.is_traced(whole.num_skipped) and whole.num_skipped.any():
         warnings.warn(
             f"{whole.num_skipped.sum():,} rows with bad targets were skipped, the first in round "
             f"{_assembly.first_skipped(whole).min():,}: see num_skipped",
@@ -197,12 +198,12 @@ def simulate(
 
 def _check_seeds(seeds: Any) -> np.ndarray:
     if isinstance(seeds, numbers.Number):
-        seeds = range(_checks.integer("seeds", seeds))
+        seeds = range(checks.integer("seeds", seeds))
     if isinstance(seeds, jax.Array) and jnp.issubdtype(seeds.dtype, jnp.integer):
         seeds = seeds.tolist()
     if not np.iterable(seeds) or not (seeds := list(seeds)):
         raise ValueError(f"seeds must be a count or a list of integers, got {seeds!r}")
-    return np.array([_checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
+    return np.array([checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
 
 
 def _spacing(num_rounds: int, num_points: int, batch_size: int) -> int:
@@ -231,13 +232,13 @@ def _cell_for(
         if callable(one):
             return _streams.as_pytree(one)
         is_scalar = cell.center is None or not jnp.ndim(cell.center)
-        if isinstance(one, numbers.Integral) and (_rounds.is_bandit(algorithm) or not is_scalar):
+        if isinstance(one, numbers.Integral) and (rounds.is_bandit(algorithm) or not is_scalar):
             last_arm = None if is_scalar else jnp.size(cell.center) - 1
-            return _checks.integer("a comparator's arm", one, 0, last_arm)
-        return _checks.real("a comparator's action", one, scalar=False)
+            return checks.integer("a comparator's arm", one, 0, last_arm)
+        return checks.real("a comparator's action", one, scalar=False)
 
     if streams.has_masks:
-        _rounds.check_takes_masks(algorithm)
+        rounds.check_takes_masks(algorithm)
     return cell.replace(
         streams=streams.draws,
         comparators=tuple(map(check, comparators.values())),
@@ -259,11 +260,11 @@ def _run_job(
 
 
 def _raise_if_skipped(algorithm: Algorithm, piece: CellResult, stream_labels: np.ndarray) -> None:
-    if _checks.is_traced(piece.num_skipped) or not piece.num_skipped.any():
+    if checks.is_traced(piece.num_skipped) or not piece.num_skipped.any():
         return
     rows = _assembly.first_skipped(piece)
     skipped = np.arange(rows.min() + 1) == rows.min()
     try:
-        _rounds.raise_if_skipped(algorithm, skipped, np.ones(len(skipped)))
+        rounds.raise_if_skipped(algorithm, skipped, np.ones(len(skipped)))
     except ValueError as error:
         raise ValueError(f"in stream {stream_labels.item(rows.argmin())!r}, {error}") from None

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _rounds
-from jboost._environment import Environment
-from jboost._struct import Struct, static
-from jboost._types import ArrayLike, PyTree
+from jboost._core import checks
+from jboost._core.struct import Struct, static
+from jboost._core.types import ArrayLike, PyTree
+from jboost.run import rounds
 from jboost.simulate._labelled import as_labels
+from jboost.simulate.environment import Environment
 
 _FORMS = "a tuple (contexts, targets), a function (key, t) -> (context, target) or an Environment"
 
@@ -65,7 +66,7 @@ def gather(
     if not streams:
         raise ValueError("streams is empty")
     if num_rounds is not None:
-        num_rounds = _checks.integer("num_rounds", num_rounds)
+        num_rounds = checks.integer("num_rounds", num_rounds)
     labels, sets, plain = as_labels(list(streams)), [], {}
     for position, (name, one) in enumerate(streams.items()):
         if isinstance(one, type) and issubclass(one, Environment):
@@ -78,7 +79,7 @@ def gather(
     if plain and not any(map(callable, plain.values())):
         rows = {name: _read(name, one, num_rounds) for name, one in plain.items()}
         _check_alike(rows, "; num_rounds cuts them to one length")
-        xp = jnp if _checks.is_traced(list(rows.values())) else np
+        xp = jnp if checks.is_traced(list(rows.values())) else np
         stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *rows.values())
         recorded = StreamSet(positions, Recorded(), stacked, has_masks=stacked[2] is not None)
         return [recorded, *sets], labels, stacked[0].shape[1]
@@ -133,21 +134,21 @@ def _split(stream: Any, name: str) -> tuple[PyTree, ...]:
 def _tidy(row: PyTree) -> tuple[PyTree, ...]:
     """Gives every function's row the same types, whatever mix of ints and floats it returns."""
     context, target, mask = _split(row, "each stream")
-    target = jax.tree.map(jnp.asarray, _checks.arrays("a stream's target", target))
+    target = jax.tree.map(jnp.asarray, checks.arrays("a stream's target", target))
     mask = None if mask is None else jnp.asarray(mask, bool)
-    return _checks.floats("a stream's context", context), target, mask
+    return checks.floats("a stream's context", context), target, mask
 
 
 def _read(name: Any, stream: Any, num_rounds: int | None) -> tuple[PyTree, ...]:
     contexts, targets, masks = _split(stream, f"stream {name!r}")
-    contexts, targets = _checks.floats("contexts", contexts), _checks.arrays("targets", targets)
-    count = _checks.num_rows(contexts=contexts, targets=targets)
+    contexts, targets = checks.floats("contexts", contexts), checks.arrays("targets", targets)
+    count = checks.num_rows(contexts=contexts, targets=targets)
     if count < (num_rounds or 1):
         raise ValueError(f"stream {name!r} has {count} rows and needs {num_rounds or 1} or more")
     if masks is not None:
-        masks = _rounds.check_masks(masks, targets)
+        masks = rounds.check_masks(masks, targets)
     rows = contexts, targets, masks
-    rows = rows if _checks.is_traced(rows) else jax.device_get(rows)
+    rows = rows if checks.is_traced(rows) else jax.device_get(rows)
     return jax.tree.map(lambda leaf: leaf[:num_rounds], rows)
 
 

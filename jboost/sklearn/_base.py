@@ -9,18 +9,19 @@ from scipy import sparse
 from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
-from jboost import _checks
+from jboost._core import checks
+from jboost._core.types import ArrayLike
 from jboost._estimators.settings import check_weights
-from jboost._estimators.values import is_foreign, kind_of
-from jboost._types import ArrayLike
-from jboost.sklearn import _frames, _tables
+from jboost._estimators.tables import frames
+from jboost._estimators.tables.values import is_foreign, kind_of
+from jboost.sklearn import _tables
 from jboost.sklearn._parameters import Parameterised
 
 
 class Estimator(Parameterised):
     """Takes arrays and frames. The name of whatever it learns ends in `_`, even if private."""
 
-    _layout_: _frames.Layout
+    _layout_: frames.Layout
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -54,7 +55,7 @@ class Estimator(Parameterised):
             )
         is_classifier = self.__sklearn_tags__().estimator_type == "classifier"
         targets = read_labels("y", y) if is_classifier else read_targets(y)
-        rows = _checks.num_rows(X=features, y=targets)
+        rows = checks.num_rows(X=features, y=targets)
         weights = read_weights(sample_weight, rows)
         if not (allow_empty or rows):
             raise ValueError("X has 0 rows, and fit needs at least one")
@@ -63,16 +64,16 @@ class Estimator(Parameterised):
         self._layout_ = layout
         return features, targets, weights
 
-    def _encode(self, X: ArrayLike, *, learning: bool) -> tuple[np.ndarray, _frames.Layout]:
+    def _encode(self, X: ArrayLike, *, learning: bool) -> tuple[np.ndarray, frames.Layout]:
         layout = getattr(self, "_layout_", None)
         table = _tables.as_table(X, self)
         _tables.check_columns(self, table, reset=layout is None)
-        return _frames.encode(table, layout, learning)
+        return frames.encode(table, layout, learning)
 
 
 def read_targets(y: ArrayLike) -> np.ndarray:
     """Finite float64 targets, of shape (rows,) or (rows, outputs)."""
-    if not sparse.issparse(y) and (y := _checks.unmasked(y)).dtype.kind in "mM":
+    if not sparse.issparse(y) and (y := checks.unmasked(y)).dtype.kind in "mM":
         y = np.where(np.isnat(y), np.nan, y.astype(np.int64))
     for row, cell in enumerate(y if y.dtype.kind in "OU" and y.ndim == 1 else ()):
         if isinstance(cell, str) and not _is_float(cell):
@@ -86,7 +87,7 @@ def read_targets(y: ArrayLike) -> np.ndarray:
         input_name="y",
     )
     finite = np.isfinite(targets).all(axis=tuple(range(1, targets.ndim)))
-    _checks.refuse_unless(finite, "y", "finite, with no NaN, infinity or missing value")
+    checks.refuse_unless(finite, "y", "finite, with no NaN, infinity or missing value")
     return targets
 
 
@@ -104,12 +105,12 @@ def read_labels(name: str, y: ArrayLike) -> np.ndarray:
         y = nw.from_native(y, series_only=True).to_numpy()
     elif isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":
         y = y if all(isinstance(label, str) for label in y) else np.array(y, object)
-    labels = _checks.unmasked(y)
+    labels = checks.unmasked(y)
     if labels.ndim != 1:
         labels = column_or_1d(labels, warn=True)
     if labels.dtype == object:
         present = [is_foreign(label) or kind_of(label, name) for label in labels]
-        _checks.refuse_unless(np.array(present, bool), name, "a label, not NaN or missing")
+        checks.refuse_unless(np.array(present, bool), name, "a label, not NaN or missing")
         strings = sum(isinstance(label, str) for label in labels)
         if strings == len(labels):
             return labels
@@ -119,7 +120,7 @@ def read_labels(name: str, y: ArrayLike) -> np.ndarray:
     if labels.dtype.kind not in "biufU":
         raise ValueError(f"Unknown label type: {name} must hold strings or whole numbers")
     if labels.dtype.kind == "f":
-        _checks.refuse_unless(np.isfinite(labels), name, "a label, not NaN or infinity")
+        checks.refuse_unless(np.isfinite(labels), name, "a label, not NaN or infinity")
         if np.any(labels != np.round(labels)):
             raise ValueError(f"Unknown label type: {name} is continuous, and must hold classes")
     return labels

@@ -8,20 +8,22 @@ from typing import Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jboost import _checks
-from jboost._estimators.guards import exclusive
+from jboost._core import checks
+from jboost._core.types import ArrayLike
+from jboost._estimators.batch import fit as _batch_fit
+from jboost._estimators.batch import rows as _batch_rows
+from jboost._estimators.batch import times as _batch_times
+from jboost._estimators.batch.categories import CategoryEncoder
+from jboost._estimators.online.guards import exclusive
 from jboost._estimators.settings import check_seed
-from jboost._estimators.values import TIME, WIDTHS
-from jboost._features.columns import middles
-from jboost._loop import Row
-from jboost._types import ArrayLike
+from jboost._estimators.tables.values import TIME, WIDTHS
+from jboost._kernels.loop import Row
 from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
+from jboost.optimizers.columns import middles
 from jboost.sets import ConvexSet
-from jboost.sklearn import _batch_fit, _batch_rows, _batch_times
 from jboost.sklearn._base import Estimator
-from jboost.sklearn._batch_categories import CategoryEncoder
 
 # Deep trees suit interactions, and shallow ones sums of smooth terms. The first is the fallback.
 _LEVELS = (7, 4)
@@ -96,7 +98,7 @@ class BatchEstimator(Estimator, abc.ABC):
         if (X_val is None) != (y_val is None) or (X_val is None and sample_weight_val is not None):
             raise ValueError("X_val and y_val must be given together")
         if self.patience is not None:
-            _checks.integer("patience", self.patience)
+            checks.integer("patience", self.patience)
         for name in ("early_stopping", "warm_start"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
@@ -204,7 +206,7 @@ class BatchEstimator(Estimator, abc.ABC):
         """Each booster's actions."""
         contexts = self._contexts(X)
         if num_stages is not None:
-            _checks.integer("num_stages", num_stages, 0)
+            checks.integer("num_stages", num_stages, 0)
         plain = functools.partial(self._predict, num_stages=num_stages)
         return _batch_times.predict(contexts, self._recent_times_, plain)
 

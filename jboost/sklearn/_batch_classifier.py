@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from jboost import losses, sets
+from jboost._core.types import ArrayLike
 from jboost._estimators.class_weights import ClassWeight, weigh
-from jboost._estimators.guards import exclusive
-from jboost._types import ArrayLike
+from jboost._estimators.online.guards import exclusive
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
 from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem, Seed

@@ -7,14 +7,15 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from jboost import _checks, losses, sets
-from jboost._estimators.guards import exclusive
-from jboost._estimators.regression import enclosing
+from jboost import losses, sets
+from jboost._core import checks
+from jboost._core.types import ArrayLike
+from jboost._estimators.online.guards import exclusive
+from jboost._estimators.online.regression import enclosing
 from jboost._estimators.settings import check_quantile
-from jboost._features.columns import middles
-from jboost._types import ArrayLike
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
+from jboost.optimizers.columns import middles
 from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem, Seed
 
 _FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
@@ -124,7 +125,7 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         else:
             raise ValueError("quantile and loss each choose the loss: give only one of them")
         if self.decision_set is not None:
-            _checks.instance("decision_set", self.decision_set, sets.ConvexSet, "sets.ConvexSet")
+            checks.instance("decision_set", self.decision_set, sets.ConvexSet, "sets.ConvexSet")
             return [(self.decision_set, loss) for loss in objectives]
 
         columns = targets[weights > 0].reshape(-1, targets[0].size)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jboost import _checks
-from jboost._estimators import values
-from jboost._estimators.contexts import NOWHERE, TOKEN_SIZE, Contexts, column_keys
-from jboost._estimators.guards import exclusive, uninterrupted
-from jboost._estimators.settings import Recipe, Seed, check_seed
-from jboost._features import origins
-from jboost._struct import Struct
-from jboost._types import ArrayLike
+from jboost._core import checks
+from jboost._core.features import origins
+from jboost._core.struct import Struct
+from jboost._core.types import ArrayLike
+from jboost._estimators.online.guards import exclusive, uninterrupted
+from jboost._estimators.online.recipe import Recipe
+from jboost._estimators.settings import Seed, check_seed
+from jboost._estimators.tables import values
+from jboost._estimators.tables.contexts import NOWHERE, TOKEN_SIZE, Contexts, column_keys
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.sklearn._base import Estimator
 
@@ -141,4 +142,4 @@ class OnlineEstimator(Estimator):
 
 
 def check_delay(delay: int) -> int:
-    return _checks.integer("delay", delay, least=0)
+    return checks.integer("delay", delay, least=0)

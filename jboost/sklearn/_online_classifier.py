@@ -5,12 +5,12 @@ from typing import Self
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from jboost._core.types import ArrayLike
 from jboost._estimators.class_weights import ClassTotals, ClassWeight, refuse_misnamed, weigh
-from jboost._estimators.classification import Classification
-from jboost._estimators.contexts import Contexts
-from jboost._estimators.guards import exclusive, uninterrupted
+from jboost._estimators.online.classification import Classification
+from jboost._estimators.online.guards import exclusive, uninterrupted
 from jboost._estimators.settings import Seed
-from jboost._types import ArrayLike
+from jboost._estimators.tables.contexts import Contexts
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._base import read_labels

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from jboost._estimators.contexts import Contexts
-from jboost._estimators.guards import exclusive
-from jboost._estimators.regression import Regression
+from jboost._core.types import ArrayLike
+from jboost._estimators.online.guards import exclusive
+from jboost._estimators.online.regression import Regression
 from jboost._estimators.settings import Seed, check_quantile
-from jboost._types import ArrayLike
+from jboost._estimators.tables.contexts import Contexts
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 from jboost.sklearn._online import OnlineEstimator, check_delay

@@ -6,9 +6,9 @@ from typing import Any, Self
 import sklearn
 from sklearn.base import BaseEstimator
 
+from jboost._core.struct import Struct
+from jboost._core.types import Node
 from jboost._estimators.records import Checkpointable, Reserve
-from jboost._struct import Struct
-from jboost._types import Node
 
 
 class Parameterised(Checkpointable, BaseEstimator):

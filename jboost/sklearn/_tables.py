@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from jboost import _memory
-from jboost._types import ArrayLike
+from jboost._core import memory
+from jboost._core.types import ArrayLike
 
 _COPIES = 4  # of a table's float64 features, that are alive at once in a fit
 _KNOWS_ALL_FRAMES = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
@@ -65,7 +65,7 @@ class _Header:
 
 
 def _dense(matrix: ArrayLike) -> np.ndarray:
-    needed, available = _COPIES * 8 * np.prod(matrix.shape, dtype=float), _memory.host_bytes()
+    needed, available = _COPIES * 8 * np.prod(matrix.shape, dtype=float), memory.host_bytes()
     if needed > available:
         raise MemoryError(
             f"X is a sparse matrix of shape {matrix.shape}, too large to make dense: it would take "

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks, _environment
-from jboost._environment import Environment, Scene
-from jboost._types import PyTree
+from jboost._core import checks
+from jboost._core.types import PyTree
 from jboost.sets import ConvexSet
+from jboost.simulate import environment as _environment
+from jboost.simulate.environment import Environment, Scene
 from jboost.testing._report import SAMPLES, Report, all_finite, around
 
 
@@ -37,7 +38,7 @@ def check_environment(environment: Environment, decision_set: ConvexSet, *, seed
         >>> jboost.testing.check_environment(Tank(0.3), jboost.sets.Box(0.0, 1.0))
     """
     report = Report(environment, Environment, "jboost.Environment")
-    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
     points = around(decision_set, np.random.default_rng(seed), farthest=2)
 
     def play() -> PyTree:  # a new function each time, so that the environment's code runs again

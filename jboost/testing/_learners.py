@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._types import ArrayLike, State
+from jboost._core import checks
+from jboost._core.types import ArrayLike, State
 from jboost.learners import Feedback, Mixer, StackedLearner, WeakLearner, as_stacked
 from jboost.sets import Box, ConvexSet
 from jboost.testing._report import Report, all_finite, dots, lengths, slack_for
@@ -57,8 +57,8 @@ def check_learner(
         np.random.default_rng(seed),
     )
     decision_set = Box([1.0, -3.0], [2.0, 0.0]) if decision_set is None else decision_set
-    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
-    shape = (_checks.integer("rounds", rounds, least=8), *_checks.floats("context", context).shape)
+    checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    shape = (checks.integer("rounds", rounds, least=8), *checks.floats("context", context).shape)
     contexts, gradients = _scenes(rng, shape, decision_set.center.shape)
 
     play = jax.vmap(functools.partial(_play, report, seed), (None, None, 0, 0))

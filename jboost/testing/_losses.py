@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _checks
-from jboost._types import ArrayLike, PyTree, Scalar, Target
+from jboost._core import checks
+from jboost._core.types import ArrayLike, PyTree, Scalar, Target
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 from jboost.testing._report import Report, all_finite, around, dots, lengths
@@ -35,15 +35,15 @@ def check_loss(
         >>> testing.check_loss(losses.Pinball(0.9), sets.Box(0.0, 1.0), target=0.3)
     """
     report = Report(loss, Loss, "jboost.losses.Loss")
-    _checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
-    gamma, target = _checks.fraction("gamma", gamma), _checks.arrays("target", target)
+    checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
+    gamma, target = checks.fraction("gamma", gamma), checks.arrays("target", target)
     points = around(decision_set, np.random.default_rng(seed), farthest=2)
     points[0] = decision_set.center
 
     valid, bound, inside, outside = report.run(
         "the loss", _evaluate, loss, decision_set, target, points, gamma
     )
-    _checks.refuse_unless(valid, "target", loss.target_requirement)
+    checks.refuse_unless(valid, "target", loss.target_requirement)
     _check_convex(report, "on the set", *inside)
     _check_convex(report, "outside the set, where a booster's mixes go", *outside)
 

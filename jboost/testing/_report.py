@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._types import ArrayLike, PyTree
+from jboost._core.types import ArrayLike, PyTree
 from jboost.sets import ConvexSet
 
 SAMPLES = 256

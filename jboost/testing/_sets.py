@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jboost._types import PyTree
+from jboost._core.types import PyTree
 from jboost.sets import ConvexSet
 from jboost.testing._report import Report, all_finite, around, dots, lengths, slack_for
 

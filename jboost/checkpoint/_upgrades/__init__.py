@@ -6,7 +6,7 @@ name no class of this release. An array may have leading axes from `vmap`.
 
 from collections.abc import Callable
 
-from jboost._types import Node
+from jboost._core.types import Node
 from jboost.checkpoint._upgrades import v1_bandit, v1_batch, v1_estimators, v1_learners
 
 # Each version's steps, in order.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jboost._types import ArrayLike, Node
+from jboost._core.types import ArrayLike, Node
 
 
 def rewrite(tree: Node, rules: Mapping[str, Callable[..., Node]]) -> Node:

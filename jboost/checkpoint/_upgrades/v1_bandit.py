@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jboost._types import Node
+from jboost._core.types import Node
 from jboost.checkpoint._upgrades.nodes import instance, like, rewrite
 
 

@@ -1,6 +1,6 @@
 """The batch estimators, from version 1 to version 2."""
 
-from jboost._types import Node
+from jboost._core.types import Node
 
 
 def upgrade(content: Node) -> Node:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jboost._types import ArrayLike, Node
+from jboost._core.types import ArrayLike, Node
 from jboost.checkpoint._upgrades.nodes import instance, like, rewrite
 
 _EVIDENCE = 0.05  # a row, in favour of trees that version 1 never shrank; it fades as rows come

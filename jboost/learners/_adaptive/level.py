@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._types import Scalar
-from jboost._vectors import divide, dot, norm, polar
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide, dot, norm, polar
 from jboost.learners._curvature import MEMORY
 
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost import _xla
-from jboost._vectors import divide
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._adaptive.level import blend
 from jboost.learners._offsets import flat
 from jboost.learners._protocol import Feedback
@@ -59,7 +59,7 @@ def compare_with_last_steps(
 
     Only the last few copies are watched, and `slots` are theirs alone.
     """
-    watched, steps = slots.shape[1], _xla.take(last_steps, slots)
+    watched, steps = slots.shape[1], xla.take(last_steps, slots)
     agreements = jnp.sum(steps * residuals[:, None], axis=(1, 2))
     steps = jnp.where(flat(feedback.gradients[:, -watched:], 2) != 0, moves[:, -watched:], steps)
     slots = jnp.where(feedback.weights[:, None] > 0, slots, len(last_steps))

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _xla
-from jboost._vectors import divide
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._adaptive.splits import leaves_of
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
@@ -51,11 +51,11 @@ def refit(
         wanted = jnp.where(known[None], aims[None], outputs)
         tallies = jnp.concatenate([wanted, jnp.ones_like(wanted[..., :1])], axis=2)
         places = jnp.arange(len(trees), dtype=jnp.int32)[:, None], new
-        return sums.at[places].add(tallies * weights[None, :, None], **_xla.IN_BOUNDS)
+        return sums.at[places].add(tallies * weights[None, :, None], **xla.IN_BOUNDS)
 
     # A branch in a loop of fixed length, since a loop of unknown length has no gradient.
     def add_if_filled(sums: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
-        is_filled = _xla.in_any_run(start < filled)
+        is_filled = xla.in_any_run(start < filled)
         return jax.lax.cond(is_filled, add_block, lambda sums, _: sums, sums, start), None
 
     sums = jnp.zeros((len(trees), 1 << depth, past.aims.shape[1] + 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
+from jboost._kernels import xla
 from jboost.learners import _draws
 from jboost.learners._adaptive.refit import refit
 from jboost.learners._adaptive.search import DRAWS, search
@@ -96,7 +96,7 @@ def _renew_if(
         merits = jnp.where(due, new.merits, old.merits)
         return _Trees(splits, old.leaves.replant(written, new.leaves), merits)
 
-    return _xla.write_if(due, grow, write, trees)
+    return xla.write_if(due, grow, write, trees)
 
 
 @functools.partial(jax.jit, static_argnames=("searchers", "candidates"))
@@ -136,4 +136,4 @@ def _grow(
 
     tables = jax.lax.stop_gradient(splits.table)[:, :, trees], table
     leaves = refit(leaves, trees, tables, past, window.filled, horizon, block)
-    return _Trees(SplitTable(_xla.after(leaves.totals, table)), leaves, merits)
+    return _Trees(SplitTable(xla.after(leaves.totals, table)), leaves, merits)

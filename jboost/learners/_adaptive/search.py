@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
-from jboost._vectors import divide
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._adaptive.splits import passed
 
 DRAWS = 7  # random numbers that make one candidate
@@ -64,7 +64,7 @@ def search(
                 jax.lax.dynamic_slice_in_dim(whole, index * block, block, axis=1)
                 for whole in (columns, leaves, counted)
             )
-            outcomes = _xla.pack_by_product(_xla.stored(filled > 0, passed(candidates, features)))
+            outcomes = xla.pack_by_product(xla.stored(filled > 0, passed(candidates, features)))
             totals = _add_rows(so_far[0], outcomes, nodes, amounts)
             return totals, jax.lax.dynamic_update_slice_in_dim(
                 so_far[1], outcomes, index * block, 1
@@ -91,7 +91,7 @@ def _spreads(columns: jax.Array, filled: jax.Array) -> tuple[jax.Array, jax.Arra
     differs = (columns != columns[:, :1]) & ~(jnp.isnan(columns) & jnp.isnan(columns[:, :1]))
     rows = jnp.arange(_SPREAD_ROWS, dtype=jnp.int32) * filled // _SPREAD_ROWS
     partners = (rows + filled // 3 + 1) % jnp.maximum(filled, 1)
-    gaps = jnp.abs(_xla.take(columns.T, rows) - _xla.take(columns.T, partners))
+    gaps = jnp.abs(xla.take(columns.T, rows) - xla.take(columns.T, partners))
     counted = (gaps > 0) & jnp.isfinite(gaps)
     logs = divide(jnp.sum(jnp.log(jnp.where(counted, gaps, 1)), 0), jnp.sum(counted, 0, float))
     return jnp.where(counted.any(axis=0), jnp.exp(logs), 0), jnp.any(present & differs, axis=1)
@@ -105,13 +105,13 @@ def _draw(
     picks = jnp.searchsorted(bounds, draws[:, :2] * bounds[-1], "right", method="compare_all")
     one, other = jnp.moveaxis(jnp.minimum(picks, features - 1), 1, 0)
     one_sign, other_sign, kind, tilt, row = jnp.moveaxis(draws[:, 2:], 1, 0)
-    scale = _xla.take(spreads, one)
-    slope = tilt * divide(scale, _xla.take(spreads, other))
+    scale = xla.take(spreads, one)
+    slope = tilt * divide(scale, xla.take(spreads, other))
     oblique = (kind < _OBLIQUE_SHARE) & (one != other) & (slope > 0)
     sign, second = jnp.where(one_sign < 0.5, -1.0, 1.0), jnp.where(oblique, other, one)
     slope = jnp.where(oblique, jnp.where(other_sign < 0.5, -slope, slope), 0)
     row = (row * filled.astype(float)).astype(jnp.int32)
-    cut = sign * _xla.take(columns, (one, row)) + slope * _xla.take(columns, (second, row))
+    cut = sign * xla.take(columns, (one, row)) + slope * xla.take(columns, (second, row))
     # An oblique cut sits just off its row, or rounding would decide the side of all equal rows.
     cut -= jnp.where(oblique, 1e-3 * scale, 0)
     # Through a missing value, the split tells missing from present.
@@ -140,9 +140,7 @@ def _add_rows(
     trees, _, width = totals.shape
     bits, masks = outcomes | 1 << (width - 1), 1 << np.arange(width, dtype=np.int32)
     rows = jnp.where(bits[..., None] & masks[None, None] != 0, tallies[..., None], 0)
-    return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], leaves].add(
-        rows, **_xla.IN_BOUNDS
-    )
+    return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], leaves].add(rows, **xla.IN_BOUNDS)
 
 
 def _gains(totals: jax.Array, rows: int) -> jax.Array:
@@ -160,5 +158,5 @@ def _gains(totals: jax.Array, rows: int) -> jax.Array:
 def _credit(merits: jax.Array, table: jax.Array, in_use: jax.Array) -> jax.Array:
     """Moves the merits towards the features' shares of the new splits. They average about 1."""
     used = jnp.stack([jnp.abs(table[:, 0]) - 1, table[:, 1]]).astype(jnp.int32)
-    shares = jnp.zeros_like(merits).at[used].add(1 / used.size, **_xla.IN_BOUNDS)
+    shares = jnp.zeros_like(merits).at[used].add(1 / used.size, **xla.IN_BOUNDS)
     return merits + min(used[0].size / _MERIT_MEMORY, 0.25) * (shares * in_use - merits)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost._vectors import divide
+from jboost._core.vectors import divide
 
 _MEMORY = 8000.0  # rows; before that, evidence lasts for half of the stream's age
 _SHORTEST_MEMORY = 20.0

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
-from jboost._stored import stored_as
+from jboost._core.stored import stored_as
+from jboost._kernels import xla
 from jboost.learners import _leaves
 
 _FEW_ROWS = 4  # up to here a CPU vectorises over the trees, and beyond it over the rows
@@ -49,7 +49,7 @@ class SplitTable(NamedTuple):
 
 def passed(tests: jax.Array, columns: jax.Array) -> jax.Array:
     """The outcomes (..., rows) of (4, ...) tests, on columns of shape (features, rows)."""
-    first, second = (_xla.take(columns, x.astype(jnp.int32)) for x in (abs(tests[0]) - 1, tests[1]))
+    first, second = (xla.take(columns, x.astype(jnp.int32)) for x in (abs(tests[0]) - 1, tests[1]))
     sign, slope, cut = (x[..., None] for x in (jnp.sign(tests[0]), tests[2], tests[3]))
     return sign * first + slope * second >= cut
 
@@ -65,5 +65,5 @@ def leaves_of(table: jax.Array, columns: jax.Array) -> jax.Array:
 
 def _passed_by_one(table: jax.Array, row: jax.Array) -> jax.Array:
     features = abs(table[:, 0]) - 1, table[:, 1]
-    first, second = (_xla.take_from_few(row, x.astype(jnp.int32)) for x in features)
+    first, second = (xla.take_from_few(row, x.astype(jnp.int32)) for x in features)
     return jnp.where(table[:, 0] < 0, -first, first) + table[:, 2] * second >= table[:, 3]

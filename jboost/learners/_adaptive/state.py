@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jboost._stored import stored_as
+from jboost._core.stored import stored_as
 from jboost.learners._adaptive.level import Level
 from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewals

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import _xla
-from jboost._mixing import Mixer
-from jboost._types import Scalar
-from jboost._vectors import divide
+from jboost._core.types import Scalar
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.state import Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
+from jboost.learners._mixing import Mixer
 
 _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
 _DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
@@ -64,7 +64,7 @@ def step_sizes(
     counts = leaves.read(slots)[1]
     weights = jnp.broadcast_to(weights[:, None, None], counts.shape)
     met, new = leaves.pooled(slots, weights), leaves.pooled(slots[:num_new], weights[:num_new])
-    counts, met = _xla.stored(factor > 0, (counts, met))
+    counts, met = xla.stored(factor > 0, (counts, met))
     steps = _RATE * factor / (counts + met + _PRIOR_ROWS)
     alone, together = (jnp.mean(steps * w, axis=1, keepdims=True) for w in (weights, met))
     steps /= jnp.maximum(1 + alone / max_step, together / max_step)
@@ -82,7 +82,7 @@ def move(
     live: jax.Array,
 ) -> Leaves:
     """Adds the B new rows' moves to their leaves, and for each old row its step times its error."""
-    new, sizes = _xla.stored(live.any(), (new, sizes))
+    new, sizes = xla.stored(live.any(), (new, sizes))
     # A mask over blocks of B rows, since a CPU is slow across a concatenation.
     old = (sizes * errors[:, None]).reshape(-1, *new.shape)
     is_new = (np.arange(len(old)) == 0)[:, None, None, None]

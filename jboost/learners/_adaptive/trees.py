@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jboost import _checks, _xla
-from jboost._mixing import Mixer
-from jboost._stored import stored_as
-from jboost._struct import static
-from jboost._types import ArrayLike, Scalar
-from jboost._vectors import divide
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import static
+from jboost._core.types import ArrayLike, Scalar
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners import _draws
 from jboost.learners._adaptive import steps
 from jboost.learners._adaptive.rate import compare_with_last_steps
@@ -17,6 +17,7 @@ from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
+from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
 
@@ -72,12 +73,12 @@ class AdaptiveTrees(StackedLearner):
 
     def __post_init__(self) -> None:
         self._set(
-            depth=None if self.depth is None else _checks.integer("depth", self.depth, most=24),
-            window=_checks.integer("window", self.window, least=2, most=8191),
-            candidates=_checks.integer("candidates", self.candidates, most=30),
-            replays=_checks.integer("replays", self.replays, least=0, most=64),
-            max_step=_checks.fraction("max_step", self.max_step),
-            prior=None if self.prior is None else _checks.real("prior", self.prior, scalar=False),
+            depth=None if self.depth is None else checks.integer("depth", self.depth, most=24),
+            window=checks.integer("window", self.window, least=2, most=8191),
+            candidates=checks.integer("candidates", self.candidates, most=30),
+            replays=checks.integer("replays", self.replays, least=0, most=64),
+            max_step=checks.fraction("max_step", self.max_step),
+            prior=None if self.prior is None else checks.real("prior", self.prior, scalar=False),
         )
 
     @property
@@ -130,7 +131,7 @@ class AdaptiveTrees(StackedLearner):
         ages, replayed = window.pick(self.replays * count, horizon, count)
         replayed &= live.any()
         if self.replays:
-            old = _xla.stored(live.any(), window.read(ages))
+            old = xla.stored(live.any(), window.read(ages))
             old_weights = jnp.where(replayed, jnp.max(old.weights, axis=1), 0)
             rows, slots, errors, weights = jax.tree.map(
                 lambda *parts: jnp.concatenate(parts),

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jboost import _xla
-from jboost._struct import Struct, static
-from jboost._vectors import divide
+from jboost._core.struct import Struct, static
+from jboost._core.vectors import divide
+from jboost._kernels import xla
 
 _GOLDEN = 0.6180339887  # steps of this size round a circle spread most evenly
 
@@ -46,7 +46,7 @@ class Window(Struct):
         return self.ring.filled.astype(jnp.int32)
 
     def read(self, ages: jax.Array) -> PastRows:
-        rows = _xla.take(self.table, self._places(ages))
+        rows = xla.take(self.table, self._places(ages))
         aims, applied, weights = jnp.split(rows[:, self.features :], 3, axis=1)
         return PastRows(rows[:, : self.features], aims, applied, divide(weights, self.usual_weight))
 

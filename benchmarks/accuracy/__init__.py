@@ -1,0 +1,1 @@
+"""Errors and regrets, beside those of other libraries."""

@@ -1,0 +1,1 @@
+"""Reads tables and dicts: numbers, text, times and categories."""

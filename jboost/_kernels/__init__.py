@@ -1,0 +1,1 @@
+"""The hot loops, and all that is said to a compiler."""

@@ -1,0 +1,284 @@
+"""Every trick that exists only to suit XLA's compilers. Each says what it stands in for."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.flatten_util import ravel_pytree
+
+from jboost._core.types import ArrayLike, PyTree
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+Tuning: TypeAlias = tuple[tuple[str, bool | int | str], ...]
+# For a call on small arrays, this halves the time to compile.
+QUICK_COMPILE: Tuning = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+# XLA judges a gather by the size of its table, and shares it among threads. For one row of a tree
+# learner that gains nothing, and it doubles the time where the cores have no cache in common.
+FEW_THREADS: Tuning = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
+
+
+def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
+    """`array[indices]`, for indices known to be in range."""
+    return array.at[indices].get(**IN_BOUNDS)
+
+
+def pack(bits: jax.Array) -> jax.Array:
+    """Integers whose bit i is `bits[i]`. XLA vectorises this, and not a sum over the first axis."""
+    return functools.reduce(
+        jnp.bitwise_or, [bit.astype(jnp.int32) << place for place, bit in enumerate(bits)]
+    )
+
+
+def pack_by_product(bits: jax.Array) -> jax.Array:
+    """`pack`, for a result with many readers. XLA would compute the shifts again in each."""
+    places = (1 << np.arange(len(bits))).astype(np.int32)
+    return jnp.tensordot(places, bits.astype(jnp.int32), axes=1)
+
+
+def sums_before(rows: jax.Array) -> jax.Array:
+    """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
+    count, width = rows.shape
+    # A block size that divides the count saves a pad, which is slow too.
+    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
+    blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
+    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
+    if count > size:
+        sums += sums_before((sums[..., -1] + blocks[..., -1]).T).T[..., None]
+    return sums.reshape(width, -1)[:, :count].T
+
+
+def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`tree`, or zeros unless `condition`.
+
+    On a CPU a branch makes XLA store its operands. After a `where` it may instead compute them
+    again inside one large loop, which it cannot vectorise. On a GPU a branch makes the host wait.
+    """
+
+    def branch(tree: PyTree) -> PyTree:
+        return jax.lax.cond(condition, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    def mask(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jnp.zeros_like(leaf)), tree)
+
+    return jax.lax.platform_dependent(tree, cpu=branch, default=mask)
+
+
+def running_sums(rows: jax.Array) -> jax.Array:
+    """`cumsum` over axis 0. For a few wide rows, one triangular product is faster on a CPU."""
+    if len(rows) > 300:
+        return jnp.cumsum(rows, axis=0)
+    ones = np.tri(len(rows), dtype=rows.dtype)
+    return jnp.matmul(ones, rows.reshape(len(rows), -1), precision="highest").reshape(rows.shape)
+
+
+def sum_first(parts: jax.Array) -> jax.Array:
+    """The sum over axis 0. XLA fuses a few additions, where a reduction is a pass apart."""
+    return jnp.sum(parts, axis=0) if len(parts) > 16 else functools.reduce(jnp.add, list(parts))
+
+
+def stored(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`stored_or_zero` for a result that does not matter unless `condition`. A GPU does nothing."""
+    return jax.lax.platform_dependent(
+        tree, cpu=functools.partial(stored_or_zero, condition), default=lambda same: same
+    )
+
+
+def after(earlier: jax.Array, value: jax.Array) -> jax.Array:
+    """`value`, made to wait for `earlier`. XLA copies a table if a write might precede a read."""
+    return jnp.where(jnp.isnan(earlier.ravel()[0]), jnp.zeros_like(value), value)
+
+
+def branch_on_cpu(
+    condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]
+) -> PyTree:
+    """`lax.cond`, except that a GPU computes both sides, since a branch makes the host wait."""
+
+    def both() -> PyTree:
+        return jax.tree.map(functools.partial(jnp.where, condition), if_true(), if_false())
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(condition, if_true, if_false), default=both
+    )
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: jax.Array) -> jax.Array:
+    """`flag`, but under `vmap` one flag for all runs, so that a `cond` on it stays a branch."""
+    return jnp.any(flag)
+
+
+@in_any_run.def_vmap
+def _in_any_batched_run(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(flags), False
+
+
+def sort_nan_last(rows: jax.Array) -> jax.Array:
+    """Sorts each row. A CPU sorts integers five times as fast, and this map keeps the order."""
+    integer = jnp.dtype(f"int{8 * rows.dtype.itemsize}")
+    last = jnp.iinfo(integer).max
+
+    def flip(bits: jax.Array) -> jax.Array:
+        return jnp.where(bits < 0, bits ^ last, bits)
+
+    keys = jnp.where(jnp.isnan(rows), last, flip(rows.view(integer)))
+    return flip(jax.lax.sort(keys, is_stable=False)).view(rows.dtype)
+
+
+def descending(x: jax.Array) -> list[jax.Array]:
+    """Sorts a short vector with a fixed network of comparisons, which fuses into one loop."""
+    entries = [x[index] for index in range(x.size)]
+    for i, j in _merge_exchange(x.size):
+        pair = entries[i], entries[j]
+        entries[i], entries[j] = jax.lax.max(*pair), jax.lax.min(*pair)
+    return entries
+
+
+def _merge_exchange(size: int) -> Iterator[tuple[int, int]]:
+    """The comparisons of Batcher's odd-even merge sort."""
+    for level in range((size - 1).bit_length()):
+        run = 1 << level
+        for gap in (run >> shift for shift in range(level + 1)):
+            for start in range(gap % run, size - gap, 2 * gap):
+                for i in range(start, min(start + gap, size - gap)):
+                    if i // (2 * run) == (i + gap) // (2 * run):
+                        yield i, i + gap
+
+
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Keeps LAPACK from being handed a batch on a CPU. The result cannot be differentiated.
+
+    It would share the batch among XLA's threads and wait for them. When as many such calls run
+    side by side as there are threads, they all wait for ever.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(function)
+
+    @functools.wraps(function)
+    def call(*arrays: jax.Array) -> PyTree:
+        return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=function)
+
+    return call
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """`jnp.linalg.inv`, safe under `vmap` by `one_at_a_time`."""
+    return one_at_a_time(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    result = inverse(*primals)
+    return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision="highest")
+
+
+def take_from_few(values: jax.Array, indices: jax.Array) -> jax.Array:
+    """`take` from a vector. From a short one it is faster to halve the choice by each index bit."""
+    if len(values) > 256:
+        return take(values, indices)
+    if len(values) > 16:  # no byte can be out of range, so XLA checks none
+        return take(jnp.pad(values, (0, 256 - len(values))), indices.astype(jnp.uint8))
+    left = [jnp.broadcast_to(value, indices.shape) for value in values]
+    for bit in range((len(values) - 1).bit_length()):
+        is_odd = indices << (31 - bit) < 0
+        pairs = zip(left[1::2], left[::2], strict=False)
+        left = [jax.lax.select(is_odd, *pair) for pair in pairs] + left[len(left) // 2 * 2 :]
+    return left[0]
+
+
+def write_if(
+    condition: jax.Array,
+    compute: Callable[[PyTree], PyTree],
+    write: Callable[[PyTree, PyTree], PyTree],
+    tables: PyTree,
+) -> PyTree:
+    """`write(tables, compute(tables))` if `condition` holds, and else `tables`.
+
+    `write` must itself change nothing unless `condition` holds. A GPU copies a table that a branch
+    returns, so there the write stands outside the branch. On a CPU it would cost time there.
+    """
+    condition = in_any_run(condition)
+
+    def inside(tables: PyTree) -> PyTree:
+        return jax.lax.cond(
+            condition, lambda old: write(old, compute(old)), lambda old: old, tables
+        )
+
+    def outside(tables: PyTree) -> PyTree:
+        # One buffer, since the branch that does nothing launches a kernel to fill each.
+        size = jax.eval_shape(lambda: ravel_pytree(compute(tables))[0])
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, tables))
+        rows = jax.lax.cond(
+            condition,
+            lambda old: ravel_pytree(compute(old))[0],
+            lambda _: jnp.zeros_like(size),
+            tables,
+        )
+        return write(tables, ravel_pytree(zeros)[1](rows))
+
+    return jax.lax.platform_dependent(tables, cpu=inside, default=outside)
+
+
+def tuned_jit(
+    function: Callable[..., PyTree], tunings: Iterable[Tuning] = (QUICK_COMPILE,), **options: PyTree
+) -> Callable[..., PyTree]:
+    """`jax.jit` with some tunings of a CPU's compiler. JAX allows none under a transformation."""
+    with jax.core.eval_context():
+        untransformed = get_opaque_trace_state()
+
+    @functools.cache
+    def build(is_tuned: bool) -> Callable[..., PyTree]:
+        known = [pair for tuning in tunings if is_tuned and _is_known(tuning) for pair in tuning]
+        return jax.jit(function, compiler_options=dict(known), **options)
+
+    return lambda *arguments: build(get_opaque_trace_state() == untransformed)(*arguments)
+
+
+@functools.cache
+def _is_known(tuning: Tuning) -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0, compiler_options=dict(tuning)).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may have dropped an option
+        return False
+    return True
+
+
+def scan_packing_scalars(
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    rows: PyTree,
+    length: int,
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`. Scalar results share one array, since each array costs a kernel a round."""
+    layout: list[PyTree] = []
+
+    def packing(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        carry, results = step(carry, row)
+        leaves, structure = jax.tree.flatten(results)
+        kinds = bool, jnp.result_type(float)
+        packed = {
+            place: jnp.result_type(leaf)
+            for place, leaf in enumerate(leaves)
+            if jnp.ndim(leaf) == 0 and jnp.result_type(leaf) in kinds
+        }
+        layout[:] = structure, packed
+        others = [None if place in packed else leaf for place, leaf in enumerate(leaves)]
+        return carry, (jnp.array([leaves[place] for place in packed], float), others)
+
+    carry, (columns, leaves) = jax.lax.scan(packing, carry, rows, length=length)
+    structure, packed = layout
+    for column, (place, dtype) in enumerate(packed.items()):
+        leaves[place] = columns[:, column].astype(dtype)
+    return carry, structure.unflatten(leaves)

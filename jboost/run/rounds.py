@@ -1,0 +1,198 @@
+"""One round of any algorithm, through its public methods alone. The drivers are built on it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jboost._core import checks
+from jboost._core.stored import stored_as
+from jboost._core.struct import select
+from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
+from jboost._kernels import loop
+from jboost._kernels.loop import Row
+
+
+@stored_as("jboost.Trace")
+class Trace(NamedTuple):
+    """What happened in each row of a run. Every field has one entry per row."""
+
+    actions: jax.Array
+    """The actions, each chosen before its target was seen."""
+    losses: jax.Array
+    """Their losses, unweighted. 0 in a skipped row."""
+    skipped: jax.Array
+    """Whether a bad target or weight left the state as it was."""
+
+
+@stored_as("jboost.BanditTrace")
+class BanditTrace(NamedTuple):
+    """What happened in each row of a bandit's run: a log for off-policy evaluation."""
+
+    actions: jax.Array
+    """The points played."""
+    losses: jax.Array
+    """Their costs, the only ones that the bandit saw. 0 in a skipped row."""
+    skipped: jax.Array
+    """Whether a bad cost, mask or weight left the state as it was."""
+    arms: jax.Array
+    """The arms played."""
+    probabilities: jax.Array
+    """The probability that each arm had of being played, shape (rows, arms)."""
+
+
+def is_bandit(algorithm: Algorithm) -> bool:
+    return hasattr(algorithm, "act")
+
+
+def check_algorithm(algorithm: Algorithm) -> None:
+    methods = "init", "act" if is_bandit(algorithm) else "predict", "update"
+    has_methods = not isinstance(algorithm, type) and all(hasattr(algorithm, m) for m in methods)
+    if not has_methods or _takes(algorithm.init, "decision_set"):  # a weak learner has them too
+        raise TypeError(
+            "algorithm must be an OnlineBooster, a bandit, or a pytree with the same init, update "
+            f"and predict or act, got {type(algorithm).__name__}"
+        )
+    if any(leaf is algorithm for leaf in jax.tree.leaves(algorithm)):
+        raise TypeError(f"{type(algorithm).__name__} must be a pytree, such as a jboost.Struct")
+
+
+def check_takes_masks(algorithm: Algorithm) -> None:
+    if not is_bandit(algorithm) or not _takes(algorithm.act, "mask"):
+        raise TypeError(f"{type(algorithm).__name__} takes no masks")
+
+
+def check_masks(masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
+    """Returns the arms allowed in each row, as booleans."""
+    masks = checks.arrays("masks", masks)
+    masks = masks if checks.is_traced(masks) else jax.device_get(masks)
+    if masks.shape != jnp.shape(costs):
+        raise ValueError(f"masks must have the costs' shape {jnp.shape(costs)}, got {masks.shape}")
+    checks.refuse_unless(
+        (masks.astype(bool).astype(masks.dtype) == masks).all(axis=-1), "masks", "true or false"
+    )
+    checks.refuse_unless(masks.any(axis=-1), "masks", "true for at least one arm")
+    return masks.astype(bool)
+
+
+def raise_if_skipped(algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLike) -> None:
+    weights = jax.device_get(weights)
+    if hasattr(algorithm, "raise_if_skipped"):
+        algorithm.raise_if_skipped(skipped, weights)
+    checks.refuse_unless((weights >= 0) & (weights < jnp.inf), "weight", "finite and at least 0")
+    checks.refuse_unless(~skipped, "cost" if is_bandit(algorithm) else "target", "finite")
+
+
+def play_rows(
+    algorithm: Algorithm, state: State, rows: Row, batch_size: int = 1, count: Scalar = None
+) -> tuple[State, PyTree]:
+    """Plays and learns all the rows, or the first `count`. Returns the state and the trace."""
+    step = functools.partial(play, algorithm)
+    return loop.scan_rows(step, state, rows, batch_size if batch_size > 1 else None, count)
+
+
+def play(algorithm: Algorithm, state: State, row: Row) -> tuple[State, PyTree]:
+    """Plays a row, or a mini-batch with one state, and learns it. Returns that part of a trace."""
+    lesson, action = _prepare(algorithm, state, row)
+    state, played = learn(algorithm, state, lesson, row.weight)
+    if not is_bandit(algorithm):
+        return state, played
+    return state, BanditTrace(action, *played[1:], lesson[1].arm, lesson[1].probabilities)
+
+
+def rehearse(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, PyTree]:
+    """Plays without learning. Returns the arguments for a later `learn`, and that part of a trace.
+
+    Only `update` knows the loss, so it is called, and the compiler drops the unused new state.
+    """
+    lesson, _ = _prepare(algorithm, state, row)
+    decided = row._replace(decision=lesson[1]) if is_bandit(algorithm) else row
+    return lesson, play(algorithm, state, decided)[1]
+
+
+def choose(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array]:
+    """Returns one row's decision, which is `None` for a booster, and its action."""
+    if row.mask is not None:
+        check_takes_masks(algorithm)
+    if not is_bandit(algorithm):
+        return None, jnp.asarray(algorithm.predict(state, row.context))
+    decision = row.decision
+    if decision is None:
+        options = {} if row.mask is None else {"mask": row.mask}
+        decision = algorithm.act(state, row.key, row.context, **options)
+    if hasattr(decision, "action"):
+        return decision, decision.action
+    return decision, jax.nn.one_hot(decision.arm, len(decision.probabilities))
+
+
+def each(function: Callable[..., PyTree], row: Row) -> Callable[..., PyTree]:
+    """A function of one row, mapped over the rows if `row` is a mini-batch."""
+    return jax.vmap(function) if jnp.ndim(row.weight) else function
+
+
+def cost_of(action: jax.Array, costs: ArrayLike) -> jax.Array:
+    """costs·action. What was not played may hold anything, even NaN."""
+    costs = checks.floats("each row of costs", costs, action.shape)
+    return jnp.sum(action * jnp.where(action == 0, 0, costs))
+
+
+def screen(target: Target) -> tuple[Target, jax.Array]:
+    """Returns a target that is safe to compute with, and whether the given one is finite."""
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(target)]).all()
+    return select(finite, target, jax.tree.map(jnp.ones_like, target)), finite
+
+
+def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, ArrayLike]:
+    """Returns the arguments of `update` after the state, and a bandit's action."""
+
+    def decide(row: Row) -> tuple[PyTree, jax.Array]:
+        decision, action = choose(algorithm, state, row)
+        # Only an environment, which has seen the decision, can give the played cost alone.
+        is_played_cost = row.decision is not None and jnp.ndim(row.target) == 0 < action.ndim
+        cost = jnp.asarray(row.target, float) if is_played_cost else cost_of(action, row.target)
+        return (row.context, decision, cost), action
+
+    return each(decide, row)(row) if is_bandit(algorithm) else ((row.context, row.target), None)
+
+
+def learn(
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+) -> tuple[State, Trace]:
+    """`update(state, *lesson)`, for one row or a mini-batch."""
+    screens_itself = hasattr(algorithm, "raise_if_skipped")
+    if not weight.ndim and not screens_itself:
+        return _learn_screened(algorithm, state, lesson, weight)
+    if not weight.ndim:
+        state, info = algorithm.update(state, *lesson, weight=weight)
+    elif screens_itself and hasattr(algorithm, "update_batch"):
+        state, info = algorithm.update_batch(state, *lesson, weight)
+    else:
+        played = jax.vmap(lambda *row: learn(algorithm, state, *row)[1])(lesson, weight)
+        state, _ = jax.lax.scan(lambda s, row: learn(algorithm, s, *row), state, (lesson, weight))
+        return state, played
+    return state, Trace(info.action, info.loss, info.skipped)
+
+
+def _learn_screened(
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+) -> tuple[State, Trace]:
+    """Keeps bad rows and padding from an algorithm that does not say that it handles them."""
+    target, valid = screen(lesson[-1])
+    valid &= jnp.isfinite(weight) & (weight >= 0)
+    weight = jnp.where(valid, weight, 0)
+    options = {"weight": weight} if _takes(algorithm.update, "weight") else {}
+    learnt, info = algorithm.update(state, *lesson[:-1], target, **options)
+    if not is_bandit(algorithm) and not (hasattr(info, "action") and hasattr(info, "loss")):
+        name = type(algorithm).__name__
+        raise TypeError(f"{name}.update must return (state, info), with info.action and info.loss")
+    action, loss = (None, target) if is_bandit(algorithm) else (info.action, info.loss)
+    skipped = ~valid | getattr(info, "skipped", False)
+    played = Trace(action, jnp.where(skipped, 0, loss), skipped)  # type: ignore[arg-type]
+    return select((weight > 0) & ~skipped, learnt, state), played
+
+
+def _takes(method: Callable[..., object], name: str) -> bool:
+    return name in inspect.signature(method).parameters

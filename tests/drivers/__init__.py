@@ -1,0 +1,1 @@
+"""Runs, grids, gradients and devices."""

@@ -1,0 +1,1 @@
+"""The front ends for scikit-learn and River."""

@@ -1,0 +1,1 @@
+"""Sets, losses and the extension operator."""

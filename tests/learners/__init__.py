@@ -1,0 +1,1 @@
+"""The weak learners and optimisers."""

@@ -1,0 +1,1 @@
+"""The manual, the demo, the layout and the benchmarks' own code."""
