@@ -18,7 +18,7 @@ import numpy as np
 
 from jboost._core.types import Node
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"\x89JBOOST\n"
 _PREAMBLE = struct.Struct("<8sIQ32s")  # magic, version, the manifest's length and SHA-256
 _RAISE_LIMIT = "raise max_bytes if you trust it"

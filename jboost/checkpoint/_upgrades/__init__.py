@@ -11,7 +11,8 @@ from jboost.checkpoint._upgrades import v1_bandit, v1_batch, v1_estimators, v1_l
 
 # Each version's steps, in order.
 _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
-    1: (v1_learners.upgrade, v1_bandit.upgrade, v1_batch.upgrade, v1_estimators.upgrade)
+    1: (v1_learners.upgrade, v1_bandit.upgrade, v1_batch.upgrade, v1_estimators.upgrade),
+    2: (),
 }
 
 

@@ -25,3 +25,14 @@ def instance(name: str, /, **fields: Node) -> Node:
 def like(node: Node, value: ArrayLike) -> Node:
     """An array node of the same kind and type as another."""
     return node | {"array": np.asarray(value, node["array"].dtype)}
+
+
+def map_arrays(tree: Node, function: Callable[[np.ndarray], np.ndarray]) -> Node:
+    """Applies a function to every array under a node."""
+    if isinstance(tree, list):
+        return [map_arrays(item, function) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if isinstance(tree.get("array"), np.ndarray):
+        return tree | {"array": function(tree["array"])}
+    return {key: map_arrays(value, function) for key, value in tree.items()}
