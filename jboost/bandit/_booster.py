@@ -1,7 +1,5 @@
 """Algorithm 2 (BoBLO): boosting for bandit linear optimisation."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,41 +11,28 @@ from jboost._core.vectors import divide
 from jboost.bandit import _decision
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
-from jboost.bandit._losses import BoundedLinear
-from jboost.learners import AdaptiveTrees
+from jboost.bandit._estimates import ESTIMATES, Centred, Printed, estimated_loss
 from jboost.losses import Linear
 from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import ConvexSet, Simplex
 
 _ROUNDING = 1e-5  # how far projection may move a point that is in the set
-_MEMORY = 1000.0  # rounds that explore, for the mean cost
-ESTIMATES = "centred", "printed"
-
-
-@stored_as("bandit.CentredState")
-class CentredState(OnlineState):
-    """The booster's state, and the running mean that is taken off each cost."""
-
-    mean_cost: jax.Array = dataclasses.field(kw_only=True)
-    num_costs: jax.Array = dataclasses.field(kw_only=True)
-
-
-class _CentredTrees(AdaptiveTrees):
-    """Trees whose `prior` is the set's centre, which is also that of a cost regression's box."""
-
-    @property
-    def plays_in_any_set(self) -> bool:
-        return True
 
 
 @stored_as("bandit.BanditBooster")
 class BanditBooster(Bandit):
     """Boosting for linear costs fₜ·x, of which only the value at the point played is seen.
 
-    Each round, with A the booster and d the size of an action:
+    Each round, with A the booster, d the size of an action, and the paper's line numbers:
 
-        with probability η:  play a random basis vector eᵢ, and pass (d/η)·fₜ(i)·eᵢ to A
-        otherwise:           play A(context), and pass the zero loss to A
+         3  observe the context
+         4  draw b, which is 1 with probability η
+         5  if b = 1:
+         6      pick a basis vector eᵢ at random
+         7      play eᵢ
+         8      pass (d/η)·fₜ(i)·eᵢ to A
+         9  else:
+        10      play A(context), and pass the zero loss to A
 
     That is the algorithm as printed, and most of its error is variance. By default the rounds with
     the zero loss are left out, and the running mean m of the costs is taken off before they are
@@ -115,10 +100,7 @@ class BanditBooster(Bandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
         """Returns the booster's first state. `context` is an example that gives the shape only."""
-        state = self.booster.init(key, context)
-        if self.estimate == "printed":
-            return state.replace(gauge=None)  # so that the booster uses the extension, as printed
-        return CentredState(**vars(state), mean_cost=jnp.zeros(()), num_costs=jnp.zeros(()))
+        return _estimate(self).first_state(self.booster.init(key, context))
 
     def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
         """Returns A(context), the point played in a round that does not explore."""
@@ -138,9 +120,7 @@ class BanditBooster(Bandit):
         """
         decision = _decision.check_decision(decision, self.decision_set.center.shape)
         cost, mean = checks.floats("cost", cost, ()), checks.floats("mean_cost", mean_cost, ())
-        played = _decision.played_arm(decision)
-        estimate = jnp.where(played, cost - mean, 0) + mean / played.size
-        return (decision.importance * estimate).reshape(decision.action.shape)
+        return estimated_loss(decision, cost, mean)
 
     def _action_shape(self, context_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.decision_set.center.shape
@@ -161,70 +141,55 @@ def act_among(
     context: jax.Array,
     allowed: jax.Array,
 ) -> Decision:
-    """Algorithm 2's draw, kept to the basis vectors that are allowed."""
+    """Lines 3 to 10 as far as the play, kept to the basis vectors that are allowed."""
     coin_key, arm_key = jax.random.split(key)
-    rate, uniform = bandit.explore_rate, _decision.uniform(allowed)
-    explores = jax.random.bernoulli(coin_key, rate)
-    importance = jnp.where(explores, jnp.sum(allowed, dtype=float) / rate, 0)
-    point = bandit.predict(state, context)
+    eta, uniform = bandit.explore_rate, _decision.uniform(allowed)
+    point = bandit.predict(state, context)  # 3, 10: A(context)
+    shares = _as_arms(bandit.decision_set, point, allowed)
 
-    if isinstance(bandit.decision_set, Simplex):
-        kept = jnp.where(allowed, point, 0)
-        shares = jnp.where(kept.sum() > 0, divide(kept, kept.sum()), uniform)
-        arm = _decision.draw(arm_key, jnp.where(explores, uniform, shares))
-        probabilities = jnp.minimum(rate * uniform + (1 - rate) * shares, 1)
-    else:
-        arm = jnp.where(explores, _decision.draw(arm_key, uniform), NO_ARM)
-        probabilities = rate * uniform
+    explores = jax.random.bernoulli(coin_key, eta)  # 4: b
+    chances = jnp.where(explores, uniform, shares)  # 5, 9
+    arm = jnp.where(chances.any(), _decision.draw(arm_key, chances), NO_ARM)  # 6: i
     basis_vector = jax.nn.one_hot(arm, point.size, dtype=float).reshape(point.shape)
-    action = jnp.where(arm == NO_ARM, point, basis_vector)
+    action = jnp.where(arm == NO_ARM, point, basis_vector)  # 7, 10: xₜ
+
+    probabilities = jnp.minimum(eta * uniform + (1 - eta) * shares, 1)
+    importance = jnp.where(explores, jnp.sum(allowed, dtype=float) / eta, 0)  # d/η, or 0
     return Decision(arm, probabilities, action, importance)
 
 
 def learn_among(
     bandit: BanditBooster, state: OnlineState, rows: Played, allowed: jax.Array | None
 ) -> tuple[OnlineState, jax.Array]:
-    """Passes the estimated losses of B rows to the booster. Also returns the rows skipped."""
-    contexts, decisions, costs, weights = rows
-    booster, mean = bandit.booster, getattr(state, "mean_cost", 0.0)
-    estimates = jax.vmap(bandit.estimate_loss, (0, 0, None))(decisions, costs, mean)
-    if allowed is not None:
-        # An arm must not look cheap or dear for being masked, so it gets the others' mean.
-        usual = jnp.where(allowed, estimates, 0).sum(axis=1, keepdims=True)
-        usual = divide(usual, allowed.sum(axis=1, keepdims=True, dtype=float))
-        estimates = jnp.where(allowed, estimates, usual)
-    if bandit.estimate == "printed":
-        size = bandit.decision_set.center.size
-        booster = booster.replace(
-            loss=BoundedLinear(size * bandit.cost_bound / bandit.explore_rate)
-        )
-    else:
-        booster, weights = _for_spikes(booster), jnp.where(decisions.importance > 0, weights, 0)
-    state, info = booster.update_batch(state, contexts, estimates, weights)
-    if isinstance(state, CentredState):
-        # Rounds that explore make up about half of the mean. Their mean alone gives the least
-        # variance, but a poor arm that costs little more than it is then hardly learnt from.
-        shares = jnp.where(decisions.importance > 0, 1, bandit.explore_rate)
-        state = _with_costs(state, costs, jnp.where((rows.weight > 0) & ~info.skipped, shares, 0))
-    return state, info.skipped
+    """Lines 8 and 10 for B rows: passes their losses to A. Also returns the rows skipped."""
+    estimate = _estimate(bandit)
+    booster, mean_cost = estimate.suited(bandit.booster), estimate.mean_cost(state)
+    losses = jax.vmap(estimated_loss, (0, 0, None))(rows.decision, rows.cost, mean_cost)
+    losses = losses if allowed is None else _filled_in(losses, allowed)
+    state, info = booster.update_batch(state, rows.context, losses, estimate.weights(rows))
+    learnt = rows._replace(weight=jnp.where(info.skipped, 0, rows.weight))
+    return estimate.observe(state, learnt), info.skipped
 
 
-def _for_spikes(booster: OnlineBooster) -> OnlineBooster:
-    """Suits the default trees to estimates that are rare spikes. A state predicts alike with both.
-
-    A learnt level would chase the spikes, and replays would fit their noise.
-    """
-    trees = booster.learner
-    if type(trees) is not AdaptiveTrees or trees.prior is not None or trees.replays > 1:
-        return booster
-    settings = vars(trees) | {"prior": booster.decision_set.center, "replays": 0}
-    return booster.replace(learner=_CentredTrees(**settings))
+def _estimate(bandit: BanditBooster) -> Printed | Centred:
+    if bandit.estimate == "centred":
+        return Centred(bandit.explore_rate)
+    return Printed(bandit.decision_set.center.size * bandit.cost_bound / bandit.explore_rate)
 
 
-def _with_costs(state: CentredState, costs: jax.Array, shares: jax.Array) -> CentredState:
-    count = state.num_costs + jnp.sum(shares)
-    shift = divide(jnp.sum(shares * (costs - state.mean_cost)), count)
-    return state.replace(mean_cost=state.mean_cost + shift, num_costs=jnp.minimum(count, _MEMORY))
+def _as_arms(decision_set: ConvexSet, point: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Each arm's chance when a point is played. Off a simplex they are 0: it is played as it is."""
+    if not isinstance(decision_set, Simplex):
+        return jnp.zeros(point.size)
+    kept = jnp.where(allowed, point, 0)
+    return jnp.where(kept.sum() > 0, divide(kept, kept.sum()), _decision.uniform(allowed))
+
+
+def _filled_in(losses: jax.Array, allowed: jax.Array) -> jax.Array:
+    """An arm must not look cheap or dear for being masked, so it gets the others' mean."""
+    total = jnp.where(allowed, losses, 0).sum(axis=1, keepdims=True)
+    usual = divide(total, allowed.sum(axis=1, keepdims=True, dtype=float))
+    return jnp.where(allowed, losses, usual)
 
 
 def check_explore(explore: Setting) -> Setting:

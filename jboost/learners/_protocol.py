@@ -41,6 +41,13 @@ class WeakLearner(Struct, abc.ABC):
         """Whether a booster may hand it another set than the user's, as under a linear loss."""
         return False
 
+    def for_rare_gradients(self) -> "WeakLearner":
+        """Returns the learner that should learn gradients that are rare and large, as a bandit's.
+
+        By default it is this one. Another must have the same state, and predict alike from it.
+        """
+        return self
+
     @abc.abstractmethod
     def init(self, key: jax.Array, context: jax.Array, decision_set: ConvexSet) -> State:
         """Returns the first state, a pytree of arrays. `context` gives the shape only."""

@@ -128,6 +128,21 @@ def test_by_default_only_exploring_rounds_teach_and_the_mean_cost_is_taken_off()
     assert_close(after.mean_cost, 0.5)
 
 
+class Wary(Descent):
+    def for_rare_gradients(self):
+        return self.replace(step=self.step / 5)
+
+
+@pytest.mark.parametrize(("estimate", "step"), [("centred", 0.01), ("printed", 0.05)])
+def test_a_users_learner_can_suit_itself_to_the_centred_estimate(estimate, step):
+    def learnt(learner):
+        bandit = algorithm_2(estimate=estimate, learner=learner)
+        exploring = Decision(1, [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], 7.5)
+        return bandit.update(start(bandit), np.array([1.0, -1.0]), exploring, 0.8)[0].learners
+
+    assert_close(learnt(Wary(0.05)), learnt(Descent(step)))
+
+
 def test_the_centred_estimate_learns_under_a_common_cost_that_drowns_the_printed_one():
     contexts, costs = arm_costs(rows=2000)
 

@@ -48,8 +48,8 @@ class AdaptiveTrees(StackedLearner):
         window: How many recent rows are kept, to choose splits by and to learn again.
         candidates: How many random splits compete for each level.
         max_step: The largest share of a row's residual that one round may remove.
-        prior: An action to use as the level, which is otherwise learnt. A bandit can
-            put its lowest cost here, so that untried arms look good.
+        prior: An action to use as the level, which is otherwise learnt. A bandit can put its lowest
+            cost here, so that untried arms look good. `"center"` holds the level where it starts.
         replays: How many old rows are learnt again for each new one. 0 is the fastest.
 
     Example:
@@ -78,16 +78,24 @@ class AdaptiveTrees(StackedLearner):
             candidates=checks.integer("candidates", self.candidates, most=30),
             replays=checks.integer("replays", self.replays, least=0, most=64),
             max_step=checks.fraction("max_step", self.max_step),
-            prior=None if self.prior is None else checks.real("prior", self.prior, scalar=False),
         )
+        if isinstance(self.prior, str):
+            checks.one_of("prior", self.prior, ("center",))
+        elif self.prior is not None:
+            self._set(prior=checks.real("prior", self.prior, scalar=False))
 
     @property
     def plays_in_any_set(self) -> bool:
-        return self.prior is None
+        return not self._has_own_level
+
+    def for_rare_gradients(self) -> "AdaptiveTrees":
+        """A learnt level would chase such gradients, and replays would fit their noise."""
+        is_default = self.prior is None and self.replays <= 1
+        return self.replace(prior="center", replays=0) if is_default else self
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         center, count, depth = mixer.decision_set.center, mixer.num_learners, self._depth(mixer)
-        if jnp.shape(self.prior if self.prior is not None else 0) not in ((), center.shape):
+        if self._has_own_level and jnp.shape(self.prior) not in ((), center.shape):
             raise ValueError(
                 f"prior must be one number or have the set's shape {center.shape}, "
                 f"got {jnp.shape(self.prior)}"
@@ -187,12 +195,16 @@ class AdaptiveTrees(StackedLearner):
         changes = jnp.sum((outputs[1:] - outputs[:1]) ** 2, axis=(1, 2))
         return divide(changes, jnp.sum(changes))
 
+    @property
+    def _has_own_level(self) -> bool:
+        return not (self.prior is None or isinstance(self.prior, str))
+
     def _depth(self, mixer: Mixer) -> int:
         size = mixer.decision_set.center.size
         return self.depth or (9 if size <= 4 else 8)
 
     def _level(self, statistics: Statistics) -> jax.Array:
-        base = statistics.level.base if self.prior is None else jnp.ravel(self.prior)
+        base = jnp.ravel(self.prior) if self._has_own_level else statistics.level.base
         return base + statistics.level.carryover.value
 
     def _points(self, stack: Stack, values: jax.Array, mixer: Mixer) -> jax.Array:

@@ -12,12 +12,12 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, Scalar
 from jboost.bandit import _decision
-from jboost.bandit._baseline import Baseline
 from jboost.bandit._booster import BanditBooster, act_among, learn_among
 from jboost.bandit._decision import Decision, Played
-from jboost.bandit._exploration import Exploration
-from jboost.bandit._losses import PlayedSquared
-from jboost.bandit._terms import Terms
+from jboost.bandit.contextual._baseline import Baseline
+from jboost.bandit.contextual._exploration import Exploration
+from jboost.bandit.contextual._loss import PlayedSquared
+from jboost.bandit.contextual._terms import Terms
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import Box

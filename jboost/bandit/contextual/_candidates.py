@@ -10,12 +10,12 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, PyTree, Scalar, Setting
 from jboost.bandit import _decision
-from jboost.bandit._arms import ArmBandit, check_settings
 from jboost.bandit._base import moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
-from jboost.bandit._exploration import InverseGap, PaperScheme, check_exploration
-from jboost.bandit._models import ContextualState, CostModel
-from jboost.bandit._terms import ProductTerms
+from jboost.bandit.contextual._arms import ArmBandit, check_settings
+from jboost.bandit.contextual._exploration import InverseGap, PaperScheme, check_exploration
+from jboost.bandit.contextual._models import ContextualState, CostModel
+from jboost.bandit.contextual._terms import ProductTerms
 from jboost.learners import WeakLearner
 
 _GREED = 100.0  # each cost teaches about all the candidates, so few need to be tried at random

@@ -12,11 +12,10 @@ from jboost._core.stored import stored_as
 from jboost._core.types import ArrayLike, PyTree, Scalar
 from jboost._kernels import loop
 from jboost._kernels.loop import Row
-from jboost.bandit import _log
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played, one_hot
-from jboost.bandit._evaluation import Evaluation, evaluate
-from jboost.bandit._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.evaluation import Evaluation, evaluate, read_log, read_mask, read_rows
 from jboost.learners import WeakLearner
 
 _EVALUATED_TOGETHER = 32  # rows
@@ -57,7 +56,7 @@ class ArmBandit(Bandit):
         """
         checks.key(key)
         context = checks.context(state, context)
-        allowed = _log.read_mask("mask", mask, self._action_shape(context.shape))
+        allowed = read_mask("mask", mask, self._action_shape(context.shape))
         return self._decide(state, key, context, allowed)
 
     @moves_settings
@@ -80,7 +79,7 @@ class ArmBandit(Bandit):
         ones = np.ones(len(contexts))
         if probabilities is None and isinstance(self._model, PaperModel):
             raise TypeError("the paper's scheme divides each cost by its probability: pass them")
-        log = _log.read_log(arms, costs, ones if probabilities is None else probabilities, num_arms)
+        log = read_log(arms, costs, ones if probabilities is None else probabilities, num_arms)
         weights = checks.floats("weights", ones if weights is None else weights, ones.shape)
         state, info = self._warm_start(state, Row(contexts, log, weights))
         self.raise_if_skipped(info.skipped, weights)
@@ -100,7 +99,7 @@ class ArmBandit(Bandit):
     ) -> Evaluation:
         """`jboost.bandit.evaluate` of this state's policy, on a log that it has not learnt."""
         contexts, num_arms = self._read_contexts(state, contexts, arms)
-        allowed = _log.read_mask("masks", masks, (len(contexts), num_arms))
+        allowed = read_mask("masks", masks, (len(contexts), num_arms))
         policy, estimates = self._policy(state, contexts, allowed)
         return evaluate(
             policy, arms, costs, probabilities, estimates=estimates, confidence=confidence
@@ -115,7 +114,7 @@ class ArmBandit(Bandit):
     ) -> tuple[jax.Array, int]:
         """A log's contexts, and the number of arms in each."""
         rows = checks.num_rows(arms=checks.floats("arms", arms))
-        contexts = _log.read_rows("contexts", contexts, rows, checks.context_shape(state))
+        contexts = read_rows("contexts", contexts, rows, checks.context_shape(state))
         return contexts, self._action_shape(contexts.shape[1:])[0]
 
     def _decide(

@@ -10,7 +10,7 @@ from jboost._core.stored import stored_as
 from jboost._core.types import ArrayLike, Scalar
 from jboost._core.vectors import divide
 from jboost.bandit._decision import one_hot
-from jboost.bandit._log import Log, read_log, read_rows
+from jboost.bandit.evaluation._log import Log, read_log, read_rows
 
 _SUM_TOLERANCE = 1e-3
 

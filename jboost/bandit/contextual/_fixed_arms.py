@@ -6,11 +6,11 @@ from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, Scalar, Setting
-from jboost.bandit._arms import ArmBandit, check_settings
 from jboost.bandit._booster import BanditBooster
-from jboost.bandit._exploration import PaperScheme, check_exploration
-from jboost.bandit._models import ContextualState, CostModel, PaperModel
-from jboost.bandit._terms import LinearTerms
+from jboost.bandit.contextual._arms import ArmBandit, check_settings
+from jboost.bandit.contextual._exploration import PaperScheme, check_exploration
+from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.contextual._terms import LinearTerms
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.losses import Linear
 from jboost.online import OnlineBooster

@@ -1,27 +1,11 @@
-"""The losses that the bandits hand to Algorithm 1."""
+"""The loss under which Algorithm 1 estimates the arms' costs."""
 
 import jax
 import jax.numpy as jnp
 
-from jboost._core.types import Scalar, Target
-from jboost.losses import Linear, Loss
+from jboost._core.types import Target
+from jboost.losses import Loss
 from jboost.sets import ConvexSet
-
-
-class BoundedLinear(Linear):
-    """A linear loss whose G, from which δ and κ are derived, holds for every round.
-
-    Most of Algorithm 2's losses are 0. A κ derived from one of those alone would be 0 too, and
-    nothing would then pull the mix back to the set.
-    """
-
-    bound: Scalar
-
-    def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
-        return jnp.maximum(self.bound, super().gradient_bound(target, decision_set))
-
-    def continued_outside(self, target: Target, decision_set: ConvexSet) -> "BoundedLinear":
-        return self  # a continuation would derive its own κ from the round's loss
 
 
 class PlayedSquared(Loss):

@@ -9,8 +9,9 @@ from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import Struct
 from jboost._core.types import Scalar, Setting
-from jboost.bandit._booster import ESTIMATES, check_explore
+from jboost.bandit._booster import check_explore
 from jboost.bandit._decision import uniform
+from jboost.bandit._estimates import ESTIMATES
 
 # XLA may compute an estimate twice and round it differently, so it need not equal its own minimum.
 _TIE = 1e-6

@@ -14,9 +14,9 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import select
 from jboost._core.vectors import divide
 from jboost._kernels.xla import in_any_run
-from jboost.bandit._first_rows import FirstRows
-from jboost.bandit._regressions import Regressions
-from jboost.bandit._terms import ProductTerms, Terms
+from jboost.bandit.contextual._first_rows import FirstRows
+from jboost.bandit.contextual._regressions import Regressions
+from jboost.bandit.contextual._terms import ProductTerms, Terms
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
 _MEAN_MEMORY = 4000.0  # rounds, after which a neglected arm is in doubt again
