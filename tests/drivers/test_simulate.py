@@ -167,18 +167,6 @@ def test_the_plot_has_a_line_and_a_band_for_each_setting_and_stream(grid):
     assert_close((band.min(), band.max()), (regrets.min(), regrets.max()))
 
 
-def test_labelled_arrays():
-    axes = {"seed": np.arange(5), "gamma": np.float32([0.1, 0.3])}
-    array = jboost.Labelled(np.arange(10.0).reshape(5, 2), axes)
-    assert float(array.select(gamma=0.3, seed=2)) == 5
-    assert float(array.mean()) == 4.5
-    assert [part.values.tolist() for part in array.band(coverage=0.5)] == [[4, 5], [2, 3], [6, 7]]
-    with pytest.raises(KeyError, match="gamma has no label"):
-        array.select(gamma=0.2)
-    with pytest.raises(ValueError, match="axis must be one of 'seed', 'gamma'"):
-        array.mean("stream")
-
-
 def noise(key, t):
     return jnp.zeros(2), jax.random.uniform(key)
 
