@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jboost._core import checks, flatness, memory
+from jboost._core import checks
 from jboost._core.precision import AlgorithmState
+from jboost._core.screening import ScreenedBooster, ScreenedRows
 from jboost._core.stored import stored_as
-from jboost._core.struct import Struct, over_rows, static
-from jboost._core.types import ArrayLike, Scalar, Setting, Target
+from jboost._core.struct import over_rows, static
+from jboost._core.types import Scalar, Setting, Target
 from jboost._kernels import loop
-from jboost.extension import CostRegression, Gauge, check_delta, check_kappa, extend_for_round
+from jboost.extension import Gauge, Stages, Surrogate, check_delta, check_kappa, choose_surrogate
 from jboost.learners import (
     AdaptiveTrees,
     Feedback,
@@ -52,7 +52,7 @@ class OnlineInfo(NamedTuple):
 
 
 @stored_as("online.OnlineBooster")
-class OnlineBooster(Struct):
+class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
     """Boosts N weak learners of linear losses into a learner of any convex loss.
 
     Each round, with μ the centre of the set K and f̂ the extension of the round's loss:
@@ -111,173 +111,104 @@ class OnlineBooster(Struct):
             kappa=check_kappa(self.kappa),
         )
 
-    @jax.transfer_guard("allow")
-    def init(self, key: jax.Array, context: ArrayLike) -> OnlineState:
-        """Returns the state before any round. `context` is an example that gives the shape only."""
-        checks.key(key)
-        given = checks.floats("context", context)
-        context = jnp.zeros_like(given)
-        if not context.size:
-            raise ValueError(f"context must have at least one feature, got shape {context.shape}")
-        memory.check_fits(
-            lambda: self._init(key, context),
-            "lower num_learners, choose a smaller learner, or use init_sharded",
-            inputs=(key, given),
-            num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
-        )
-        return self._init(key, context)
-
-    @jax.transfer_guard("allow")
-    def predict(self, state: OnlineState, context: ArrayLike) -> jax.Array:
-        """Returns the action for one context. It is always in the set."""
-        context = checks.floats_in_place("context", context, checks.context_shape(state))
-        return self._predict(state, flatness.watch(self, state, context))
-
-    @jax.transfer_guard("allow")
-    def predict_batch(self, state: OnlineState, contexts: ArrayLike) -> jax.Array:
-        """Returns the action for each of many rows, much faster than `predict` on each."""
-        contexts = checks.floats("contexts", contexts, (None, *checks.context_shape(state)))
-        return self._predict_batch(state, flatness.watch(self, state, contexts))
-
-    @jax.transfer_guard("allow")
-    def update(
-        self, state: OnlineState, context: ArrayLike, target: Target, weight: Scalar = 1.0
+    @jax.jit
+    def _round(
+        self, state: OnlineState, contexts: jax.Array, targets: Target, weights: jax.Array
     ) -> tuple[OnlineState, OnlineInfo]:
-        """Plays one round and learns from it. A weight of 0 leaves the state as it was.
+        """The body of the paper's loop, for B rows that share one state."""
+        learner, surrogate = as_stacked(self.learner), self._surrogate(state.gauge)
 
-        A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
-        round is skipped and `info.skipped` says so.
-        """
-        context = checks.floats_in_place("context", context, checks.context_shape(state))
-        context = flatness.watch(self, state, context)
-        target = checks.arrays("target", target)
-        weight = checks.floats_in_place("weight", weight, ())
-        state, info = self._update(state, context, target, weight)
-        self.raise_if_skipped(info.skipped, weight)
-        return state, info
+        # Receive the context, choose x⁰, and define xⁱ = (1 − ηᵢ)·xⁱ⁻¹ + ηᵢ·Wⁱ(context)/γ.
+        contexts = state.as_learnt(contexts)
+        weak_actions, points, lasts = self._mixes(state, contexts)
 
-    @jax.transfer_guard("allow")
-    def update_batch(
-        self, state: OnlineState, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
-    ) -> tuple[OnlineState, OnlineInfo]:
-        """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
-        contexts = checks.floats("contexts", contexts)
-        targets = checks.arrays("targets", targets)
-        rows = checks.num_rows(contexts=contexts, targets=targets)
-        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
-        weights = jnp.ones(rows) if weights is None else checks.floats("weights", weights, (rows,))
-        contexts = flatness.watch(self, state, contexts)
-        state, info = self._update_batch(state, contexts, targets, weights)
-        self.raise_if_skipped(info.skipped, weights)
-        return state, info
+        # Predict Π(x^N).
+        actions = over_rows(surrogate.action, lasts, contexts)
+
+        # Obtain the loss f, and create f̂.
+        rows = ScreenedRows.of(self, actions, targets, weights)
+        surrogate = surrogate.observe(actions, rows.targets, rows.weights)
+
+        # Pass to each Wⁱ the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x.
+        gradients = surrogate.gradients(points, actions, rows.targets, contexts=contexts)
+        rows = rows.where_finite(gradients)
+        feedback = Feedback(gradients, points, weights, weak_actions)
+        feedback, mixer = over_rows(Feedback.only_if, feedback, rows.valid), self._mixer(surrogate)
+        stack = learner.update_stack(state.learners, contexts, feedback, mixer)
+
+        info = OnlineInfo(actions, rows.losses(self.loss, actions), ~rows.valid)
+        return state.replace(learners=stack, gauge=surrogate.gauge), info
+
+    def learner_set(self, state: OnlineState) -> ConvexSet:
+        """Returns where the learners play: the set, or a cube while they regress the costs."""
+        return self._surrogate(state.gauge).learner_set
 
     @jax.jit
     def feature_importances(self, state: OnlineState) -> jax.Array:
         """Returns each feature's share of what the learners use, with shape (context.size,)."""
-        mixer = self._mixer(self._regression(state.gauge).learner_set)
+        mixer = self._mixer(self._surrogate(state.gauge))
         return as_stacked(self.learner).feature_importances(state.learners, mixer)
 
-    def _regression(self, gauge: Gauge | None) -> CostRegression:
+    def _surrogate(self, gauge: Gauge | None) -> Surrogate:
+        mixer = Mixer(self.decision_set, self.gamma, self.step_sizes, self.num_learners)
         allowed = as_stacked(self.learner).plays_in_any_set
-        return CostRegression(self.loss, self.decision_set, gauge, allowed)
+        return choose_surrogate(self.loss, mixer, self.delta, self.kappa, gauge, allowed)
 
-    def _mixer(self, decision_set: ConvexSet) -> Mixer:
-        return Mixer(decision_set, self.gamma, self.step_sizes, self.num_learners)
+    def _mixer(self, surrogate: Surrogate) -> Mixer:
+        return Mixer(surrogate.learner_set, self.gamma, self.step_sizes, self.num_learners)
 
     @jax.jit
     def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
-        gauge = None
-        if self.delta is None and self.kappa is None:
-            gauge = Gauge.empty(self.loss, self.decision_set)
-        mixer = self._mixer(self._regression(gauge).learner_set)
+        is_derived = self.delta is None and self.kappa is None
+        gauge = Gauge.empty(self.loss, self.decision_set) if is_derived else None
+        mixer = self._mixer(self._surrogate(gauge))
         stack = as_stacked(self.learner).init_stack(key, context, mixer)
-        return OnlineState(stack, context.shape, gauge)
+        return self._noted(OnlineState(stack, context.shape, gauge))
 
     def _weak_actions(
         self, state: OnlineState, contexts: jax.Array
     ) -> tuple[Mixer, jax.Array, jax.Array]:
         """The mixer, x⁰, and W¹ … W^N for each row."""
-        # Checked when traced, so at no cost per round. The learners trust their state's shapes.
-        fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), jnp.zeros(contexts.shape[1:])))
-        if problem := checks.mismatch(state.learners, fresh.learners, may_be_batched=False):
-            raise ValueError(f"state was made with other settings: {problem}")
+        self._check_layout(state)
         learner, stack = as_stacked(self.learner), state.learners
-        mixer = self._mixer(self._regression(state.gauge).learner_set)
-        return (
-            mixer,
-            learner.start(stack, mixer),
-            learner.predict_stack(stack, state.as_learnt(contexts), mixer),
-        )
+        mixer = self._mixer(self._surrogate(state.gauge))
+        return mixer, learner.start(stack, mixer), learner.predict_stack(stack, contexts, mixer)
+
+    def _mixes(self, state: OnlineState, contexts: jax.Array) -> tuple[jax.Array, ...]:
+        """W¹ … W^N, x⁰ … x^(N−1), and x^N for each row."""
+        mixer, start, weak_actions = self._weak_actions(state, contexts)
+        return weak_actions, *over_rows(functools.partial(mixer.mix, start), weak_actions)
 
     @jax.jit
     def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
-        mixer, start, weak_actions = self._weak_actions(state, context[None])
-        return self._regression(state.gauge).action(mixer.mix(start, weak_actions[0])[1])
+        context = state.as_learnt(context)
+        return self._surrogate(state.gauge).action(self._mixes(state, context[None])[2][0], context)
 
     @jax.jit
     def _predict_batch(self, state: OnlineState, contexts: jax.Array) -> jax.Array:
         def predict(contexts: jax.Array) -> jax.Array:
             mixer, start, weak_actions = self._weak_actions(state, contexts)
-            return jax.vmap(self._regression(state.gauge).action)(mixer.last(start, weak_actions))
+            lasts = mixer.last(start, weak_actions)
+            return jax.vmap(self._surrogate(state.gauge).action)(lasts, contexts)
 
-        return loop.map_rows(predict, contexts, max(min(_PREDICTED_TOGETHER, len(contexts)), 1))
-
-    @jax.jit
-    def _update(
-        self, state: OnlineState, context: jax.Array, target: Target, weight: jax.Array
-    ) -> tuple[OnlineState, OnlineInfo]:
-        row = jax.tree.map(lambda part: part[None], (context, target, weight))
-        state, info = self._update_batch(state, *row)
-        return state, jax.tree.map(lambda part: part[0], info)
+        together = max(min(_PREDICTED_TOGETHER, len(contexts)), 1)
+        return loop.map_rows(predict, state.as_learnt(contexts), together)
 
     @jax.jit
-    def _update_batch(
-        self, state: OnlineState, contexts: jax.Array, targets: Target, weights: jax.Array
-    ) -> tuple[OnlineState, OnlineInfo]:
-        # Mix the learners' actions, and play.
-        regression = self._regression(state.gauge)
-        mixer, start, weak_actions = self._weak_actions(state, contexts)
-        points, lasts = over_rows(functools.partial(mixer.mix, start), weak_actions)
-        actions = over_rows(regression.action, lasts)
+    def _stages(self, state: OnlineState, context: jax.Array) -> Stages:
+        context, action = state.as_learnt(context), self._surrogate(state.gauge).action
+        (weak_actions,), (points,), lasts = self._mixes(state, context[None])
+        mixes = jnp.concatenate([points[1:], lasts])
+        return Stages(jax.vmap(action, (0, None))(mixes, context), weak_actions)
 
-        # Receive the loss.
-        screen = functools.partial(self.loss.screen_target, action_shape=actions.shape[1:])
-        targets, valid = over_rows(lambda target, _: screen(target), targets, actions)
-        valid &= _is_weight(weights)
-        if self.decision_set.projection_is_costly:  # its solver gives NaN if it fails
-            valid &= jnp.isfinite(over_rows(jnp.sum, actions))
-        regression = regression.observe(actions, targets, jnp.where(valid, weights, 0))
-
-        # Pass each learner the linear loss whose gradient is that of f̂ at the mix before it.
-        def extended_gradients(points: jax.Array, target: Target) -> jax.Array:
-            in_set = self._mixer(regression.flat_set)
-            extended = extend_for_round(self.loss, target, in_set, self.delta, self.kappa)
-            return jax.vmap(extended.gradient, (0, None))(points, target)
-
-        gradients = regression.gradients(points, actions, targets, extended_gradients)
-        valid &= jnp.isfinite(over_rows(jnp.sum, gradients))
-        rows = Feedback(gradients, points, weights, weak_actions)
-        feedback, mixer = (
-            over_rows(Feedback.only_if, rows, valid),
-            self._mixer(regression.learner_set),
-        )
-        contexts = state.as_learnt(contexts)
-        stack = as_stacked(self.learner).update_stack(state.learners, contexts, feedback, mixer)
-
-        info = OnlineInfo(
-            actions, jnp.where(valid, over_rows(self.loss, actions, targets), 0), ~valid
-        )
-        return state.replace(learners=stack, gauge=regression.gauge), info
-
-    def raise_if_skipped(self, skipped: jax.Array, weight: jax.Array) -> None:
-        """Raises the `ValueError` that says why a row was skipped, if one was."""
-        if not checks.is_traced(skipped) and np.asarray(skipped).any():
-            checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
-            requirement = self.loss.target_requirement
-            if self.decision_set.projection_is_costly:
-                requirement += " (if it is, then the set's iterative solver did not converge)"
-            checks.refuse_unless(~skipped, "target", requirement)
-
-
-def _is_weight(weight: jax.Array) -> jax.Array:
-    return jnp.isfinite(weight) & (weight >= 0)
+    @jax.jit
+    def _stage_gradients(
+        self, state: OnlineState, contexts: jax.Array, targets: Target
+    ) -> tuple[jax.Array, jax.Array]:
+        contexts, surrogate = state.as_learnt(contexts), self._surrogate(state.gauge)
+        _, points, lasts = self._mixes(state, contexts)
+        actions = over_rows(surrogate.action, lasts, contexts)
+        rows = ScreenedRows.of(self, actions, targets, jnp.ones(len(contexts)))
+        surrogate = surrogate.observe(actions, rows.targets, rows.weights)
+        gradients = surrogate.gradients(points, actions, rows.targets, contexts=contexts)
+        return gradients, rows.where_finite(gradients).valid

@@ -13,10 +13,10 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree, Scalar, Setting, Target
 from jboost._core.vectors import divide
-from jboost.batch import _rows
-from jboost.batch._stages import StageLoop
+from jboost.batch import _fitting, _inside, _rows
+from jboost.batch._stages import StageRule
 from jboost.batch._state import BatchState
-from jboost.extension import CostRegression, check_delta, check_kappa
+from jboost.extension import Stages, check_delta, check_kappa
 from jboost.learners import SCHEDULES, Mixer, check_step_sizes
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
@@ -170,13 +170,33 @@ class BatchBooster(Struct):
         """
         context = _read_context(state, context)
         num_stages = _count("num_stages", num_stages, state.num_stages, most=len(state.step_sizes))
-        return self._converged(self._predict(state, context, num_stages, staged=False))
+        return self._converged(_inside.predict(self._rule, state, context, num_stages))
 
     @_moves_settings
     def staged_predict(self, state: BatchState, context: ArrayLike) -> jax.Array:
         """Returns `predict` after each stage, along a new first axis of length N, in one pass."""
         context = _read_context(state, context)
-        return self._converged(self._predict(state, context, state.stages_run, staged=True))
+        return self._converged(_inside.staged(self._rule, state, context, state.stages_run))
+
+    @_moves_settings
+    def stages(self, state: BatchState, context: ArrayLike) -> Stages:
+        """Returns what the first i stages would play, and each hypothesis's action, for every i.
+
+        A stage that `predict` does not use repeats its action, and its weak action is the centre.
+        """
+        stages = _inside.stages(self._rule, state, _read_context(state, context))
+        return stages._replace(actions=self._converged(stages.actions))
+
+    @_moves_settings
+    def stage_gradients(self, state: BatchState, context: ArrayLike, target: Target) -> jax.Array:
+        """Returns the gradient that each stage would get from one row, shape (N, *action)."""
+        row = checks.context(state, context), checks.arrays("target", target)
+        rows = self._read(jax.tree.map(lambda part: part[None], row), "", state.context_shape)
+        return _inside.gradients(self._rule, state, rows)
+
+    def learner_set(self, state: BatchState) -> ConvexSet:
+        """Returns where the hypotheses play: the set, or a cube if they regress the costs."""
+        return self._rule.surrogate(state).learner_set
 
     @_moves_settings
     @jax.jit
@@ -192,18 +212,15 @@ class BatchBooster(Struct):
         summed = jnp.sum(gains[:, None] * divide(by_stage, by_stage.sum(1, keepdims=True)), axis=0)
         return divide(summed, summed.sum()).reshape(state.context_shape)
 
-    def _loop(self, state: BatchState | None) -> StageLoop:
+    @property
+    def _rule(self) -> StageRule:
         searches = isinstance(self.step_sizes, str) and self.step_sizes == _SEARCH
         schedule, rate = (0.0, self.learning_rate) if searches else (self.step_sizes, None)
         mixer = Mixer(self.decision_set, self.gamma, schedule, self.num_stages)
         is_default = searches and self.delta is None and self.kappa is None
-        gauge, allowed = None, is_default and self.optimizer.plays_in_any_set
-        if state is not None:
-            gauge, allowed = state.gauge, state.may_regress
-        regression = CostRegression(self.loss, self.decision_set, gauge, allowed)
-        return StageLoop(
-            regression, self.optimizer, mixer, rate, self.delta, self.kappa, self.subsample
-        )
+        may_regress = is_default and self.optimizer.plays_in_any_set
+        settings = rate, self.delta, self.kappa, self.subsample, may_regress
+        return StageRule(self.loss, self.optimizer, mixer, *settings)
 
     def _converged(self, actions: jax.Array) -> jax.Array:
         """A set's iterative solver gives NaN where it cannot raise."""
@@ -243,24 +260,10 @@ class BatchBooster(Struct):
             last_stage = _count("last_stage", last_stage, self.num_stages)
         if validation is not None:
             validation = self._read(validation, "validation ", example.contexts.shape[1:])
-        loop = self._loop(resume)
-        run = functools.partial(loop.fit, key, data, validation, resume, patience, last_stage)
+        arguments = key, data, validation, resume, patience, last_stage
+        run = functools.partial(_fitting.fit, self._rule, *arguments)
         memory.check_fits(run, "lower num_stages or choose a smaller optimizer")
         return run()
-
-    @jax.jit(static_argnames="staged")
-    def _predict(
-        self, state: BatchState, context: jax.Array, count: Scalar, staged: bool
-    ) -> PyTree:
-        one, loop = context.shape == state.context_shape, self._loop(state)
-
-        def act(mixes: jax.Array) -> jax.Array:
-            actions = jax.vmap(loop.regression.action)(mixes)
-            return actions[0] if one else actions
-
-        contexts = context[None] if one else context
-        last, by_stage = loop.replay(state, contexts, count, act if staged else lambda _: None)
-        return by_stage if staged else act(last)
 
 
 def _count(name: str, value: Scalar, default: Scalar, least: int = 0, most: int = _MOST) -> Scalar:

@@ -9,7 +9,7 @@ import numpy as np
 from jboost._core.types import PyTree
 from jboost._core.vectors import divide, dot, norm, polar
 from jboost.batch._rows import DataSet
-from jboost.extension import CostRegression, Gauge
+from jboost.extension import CostRegression, Gauge, Surrogate
 from jboost.losses import (
     Linear,
     Logistic,
@@ -32,38 +32,42 @@ _DIAGONALS: dict[type, Callable[[jax.Array], jax.Array]] = {
 }
 
 
-def measured(regression: CostRegression, rows: DataSet) -> CostRegression:
+def empty_gauge(loss: Loss, decision_set: ConvexSet) -> Gauge | None:
+    """Even if the loss has nothing to show, a gauge holds the plane that the set lies in."""
+    return Gauge.empty(loss, decision_set) or Gauge.empty(Linear(), decision_set)
+
+
+def measured(surrogate: Surrogate, rows: DataSet) -> Surrogate:
     """Reads how nearly linear and how steep the loss is, at the centre of the set."""
-    loss, decision_set = regression.loss, regression.decision_set
-    if (gauge := Gauge.empty(loss, decision_set)) is None:
-        # The loss has nothing to show, but a gauge also holds the plane that the set lies in.
-        return regression.replace(gauge=Gauge.empty(Linear(), decision_set))
-    center = jnp.asarray(decision_set.center, float)
+    if not (surrogate.loss.may_be_nearly_linear or surrogate.loss.may_be_steep):
+        return surrogate
+    center = jnp.asarray(surrogate.decision_set.center, float)
     centers = jnp.broadcast_to(center, (len(rows.weights), *center.shape))
-    return regression.replace(gauge=gauge).observe(centers, rows.targets, rows.weights)
+    return surrogate.observe(centers, rows.targets, rows.weights)
 
 
-def start_and_step(regression: CostRegression, rows: DataSet) -> tuple[jax.Array, jax.Array]:
+def start_and_step(surrogate: Surrogate, rows: DataSet) -> tuple[jax.Array, jax.Array]:
     """h⁰, which stands for the best constant action, and the typical step from it."""
 
     def in_the_set() -> tuple[jax.Array, jax.Array]:
-        start = _best_constant(regression.loss, regression.decision_set, rows)
-        return start, _typical_step(regression.loss, regression.flat_set, rows, start)
+        start = _best_constant(surrogate.loss, surrogate.decision_set, rows)
+        return start, _typical_step(surrogate.loss, surrogate.flat_set, rows, start)
 
     def mean_aim(action: jax.Array) -> jax.Array:
-        return rows.mean(jax.vmap(regression.aim, (None, 0))(action, rows.targets))
+        assert isinstance(surrogate, CostRegression)
+        return rows.mean(jax.vmap(surrogate.aim, (None, 0))(action, rows.targets))
 
     def regressed() -> tuple[jax.Array, jax.Array]:
-        start = mean_aim(jnp.asarray(regression.decision_set.center, float))
-        if regression.applies is not True:  # the aim then moves with the action
+        start = mean_aim(jnp.asarray(surrogate.decision_set.center, float))
+        if surrogate.regresses is not True:  # the aim then moves with the action
             start = jax.lax.fori_loop(
-                0, _CONSTANT_STEPS, lambda _, mix: mean_aim(regression.action(mix)), start
+                0, _CONSTANT_STEPS, lambda _, mix: mean_aim(surrogate.action(mix)), start
             )
         return start, jnp.ones(())
 
-    if isinstance(regression.applies, bool):
-        return regressed() if regression.applies else in_the_set()
-    return jax.lax.cond(regression.applies, regressed, in_the_set)
+    if isinstance(surrogate.regresses, bool):
+        return regressed() if surrogate.regresses else in_the_set()
+    return jax.lax.cond(surrogate.regresses, regressed, in_the_set)
 
 
 def _best_constant(loss: Loss, decision_set: ConvexSet, rows: DataSet) -> jax.Array:
@@ -152,7 +156,7 @@ def line_search(
 
 
 def curvatures(
-    regression: CostRegression,
+    surrogate: Surrogate,
     rows: DataSet,
     mixes: jax.Array,
     gradients: jax.Array,
@@ -162,8 +166,8 @@ def curvatures(
 
     `gradients_after(s)` are the gradients once each row has gone s typical steps down its own.
     """
-    kind, decision_set = type(regression.loss), regression.flat_set
-    if kind is Squared or regression.applies is True:
+    kind, decision_set = type(surrogate.loss), surrogate.flat_set
+    if kind is Squared or surrogate.regresses is True:
         return None
     if kind in _DIAGONALS:
         diagonal = _DIAGONALS[kind](mixes) + 1e-6
@@ -176,7 +180,7 @@ def curvatures(
     # A secant sees a nearby kink or edge, which a second derivative would miss.
     secants = jax.vmap(secant)(gradients, gradients_after(0.3))
     mean = rows.mean(secants)
-    is_uneven = (mean > 1e-4) & jnp.logical_not(regression.applies)
+    is_uneven = (mean > 1e-4) & jnp.logical_not(surrogate.regresses)
     return jnp.where(is_uneven, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
 
 

@@ -1,0 +1,183 @@
+"""All that stands between a caller and an online booster's round: checks, guards and screening."""
+
+import abc
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboost._core import checks, flatness, memory
+from jboost._core.struct import Struct, over_rows
+from jboost._core.types import ArrayLike, PyTree, Scalar, Target
+
+_State, _Info, _Stages = TypeVar("_State"), TypeVar("_Info"), TypeVar("_Stages")
+
+# Settings live on the host and checks read flags back, even when all the data is on the device.
+_moves_settings = jax.transfer_guard("allow")
+
+# The shapes of the learners that recent boosters began with, so that `init` is traced only once.
+_LAYOUTS: dict[PyTree, PyTree] = {}
+_MOST_LAYOUTS = 64
+
+
+class ScreenedRows(NamedTuple):
+    """B rows, of which the bad ones have weight 0 and a target that is safe to compute with."""
+
+    targets: Target
+    weights: jax.Array
+    valid: jax.Array
+
+    @classmethod
+    def of(cls, booster: Any, actions: jax.Array, targets: Target, weights: jax.Array) -> Self:
+        def screen(target: Target, action: jax.Array) -> tuple[Target, jax.Array]:
+            return booster.loss.screen_target(target, action.shape)
+
+        targets, valid = over_rows(screen, targets, actions)
+        valid &= _is_weight(weights)
+        rows = cls(targets, jnp.where(valid, weights, 0), valid)
+        # The solver of such a set gives NaN if it fails.
+        return rows.where_finite(actions) if booster.decision_set.projection_is_costly else rows
+
+    def where_finite(self, values: jax.Array) -> Self:
+        """Also leaves out the rows for which some value is not finite."""
+        valid = self.valid & jnp.isfinite(over_rows(jnp.sum, values))
+        return self._replace(weights=jnp.where(valid, self.weights, 0), valid=valid)
+
+    def losses(self, loss: Any, actions: jax.Array) -> jax.Array:
+        return jnp.where(self.valid, over_rows(loss, actions, self.targets), 0)
+
+
+class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
+    """The public methods of an online booster. Each checks its arguments for a compiled one."""
+
+    if TYPE_CHECKING:
+        _init = _predict = _predict_batch = _round = _stages = _stage_gradients = Any
+
+        @property
+        def loss(self) -> Any: ...
+
+        @property
+        def decision_set(self) -> Any: ...
+
+    @_moves_settings
+    def init(self, key: jax.Array, context: ArrayLike) -> _State:
+        """Returns the state before any round. `context` is an example that gives the shape only."""
+        checks.key(key)
+        given = checks.floats("context", context)
+        context = jnp.zeros_like(given)
+        if not context.size:
+            raise ValueError(f"context must have at least one feature, got shape {context.shape}")
+        memory.check_fits(
+            lambda: self._init(key, context),
+            "lower num_learners, choose a smaller learner, or use init_sharded",
+            inputs=(key, given),
+            num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
+        )
+        return self._init(key, context)
+
+    @_moves_settings
+    def predict(self, state: _State, context: ArrayLike) -> jax.Array:
+        """Returns the action for one context. It is always in the set."""
+        return self._predict(state, self._context(state, context))
+
+    @_moves_settings
+    def predict_batch(self, state: _State, contexts: ArrayLike) -> jax.Array:
+        """Returns the action for each of many rows, much faster than `predict` on each."""
+        contexts = checks.floats("contexts", contexts, (None, *checks.context_shape(state)))
+        return self._predict_batch(state, flatness.watch(self, state, contexts))
+
+    @_moves_settings
+    def update(
+        self, state: _State, context: ArrayLike, target: Target, weight: Scalar = 1.0
+    ) -> tuple[_State, _Info]:
+        """Plays one round and learns from it. A weight of 0 leaves the state as it was.
+
+        A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
+        round is skipped and `info.skipped` says so.
+        """
+        context, target = self._context(state, context), checks.arrays("target", target)
+        weight = checks.floats_in_place("weight", weight, ())
+        state, info = self._update(state, context, target, weight)
+        self.raise_if_skipped(info.skipped, weight)
+        return state, info
+
+    @_moves_settings
+    def update_batch(
+        self, state: _State, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
+    ) -> tuple[_State, _Info]:
+        """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
+        contexts = checks.floats("contexts", contexts)
+        targets = checks.arrays("targets", targets)
+        rows = checks.num_rows(contexts=contexts, targets=targets)
+        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
+        weights = jnp.ones(rows) if weights is None else checks.floats("weights", weights, (rows,))
+        state, info = self._round(state, flatness.watch(self, state, contexts), targets, weights)
+        self.raise_if_skipped(info.skipped, weights)
+        return state, info
+
+    @_moves_settings
+    def stages(self, state: _State, context: ArrayLike) -> _Stages:
+        """Returns what the first i learners would play, and each one's own action, for every i."""
+        return self._stages(state, self._context(state, context))
+
+    @_moves_settings
+    def stage_gradients(self, state: _State, context: ArrayLike, target: Target) -> jax.Array:
+        """Returns the gradient that `update` would pass to each learner, shape (N, *action).
+
+        A bad target raises `ValueError`. Under `jit` its gradients are 0.
+        """
+        row = self._context(state, context), checks.arrays("target", target)
+        (gradients,), valid = self._stage_gradients(state, *_as_rows(row))
+        self.raise_if_skipped(~valid, np.ones(1))
+        return jnp.where(valid[0], gradients, 0)
+
+    def raise_if_skipped(self, skipped: jax.Array, weight: ArrayLike) -> None:
+        """Raises the `ValueError` that says why a row was skipped, if one was."""
+        if not checks.is_traced(skipped) and np.asarray(skipped).any():
+            checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
+            requirement = self.loss.target_requirement
+            if self.decision_set.projection_is_costly:
+                requirement += " (if it is, then the set's iterative solver did not converge)"
+            checks.refuse_unless(~skipped, "target", requirement)
+
+    def _context(self, state: _State, context: ArrayLike) -> jax.Array:
+        context = checks.floats_in_place("context", context, checks.context_shape(state))
+        return flatness.watch(self, state, context)
+
+    @jax.jit
+    def _update(self, state: _State, *row: PyTree) -> PyTree:
+        state, info = self._round(state, *_as_rows(row))
+        return state, jax.tree.map(lambda part: part[0], info)
+
+    def _noted(self, state: PyTree) -> PyTree:
+        """Returns a first state, whose layout `_check_layout` then knows."""
+        if len(_LAYOUTS) >= _MOST_LAYOUTS:
+            _LAYOUTS.clear()
+        _LAYOUTS[self._layout_key(state)] = jax.tree.map(_shape_of, state.learners)
+        return state
+
+    def _check_layout(self, state: PyTree) -> None:
+        """Called when traced, so at no cost per round. The learners trust their state's shapes."""
+        fresh = _LAYOUTS.get(self._layout_key(state))
+        if fresh is None:
+            example = jnp.zeros(state.context_shape)
+            fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), example)).learners
+        if problem := checks.mismatch(state.learners, fresh, may_be_batched=False):
+            raise ValueError(f"state was made with other settings: {problem}")
+
+    def _layout_key(self, state: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(self)
+        return structure, tuple(map(np.shape, leaves)), state.context_shape
+
+
+def _as_rows(row: PyTree) -> PyTree:
+    return jax.tree.map(lambda part: jnp.asarray(part)[None], row)
+
+
+def _shape_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), np.float32)
+
+
+def _is_weight(weight: ArrayLike) -> jax.Array:
+    return jnp.isfinite(weight) & (weight >= 0)

@@ -1,0 +1,113 @@
+"""What stands between a booster's weak learners and the user's loss and set."""
+
+import abc
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from jboost._core.struct import Struct, over_rows
+from jboost._core.types import Target
+from jboost._core.vectors import norm
+from jboost.extension import _gauge
+from jboost.extension._gauge import Gauge
+from jboost.extension._stand_ins import InKnownPlane
+from jboost.losses import Loss
+from jboost.sets import ConvexSet
+
+
+class Surrogate(Struct, abc.ABC):
+    """The smooth problem that the weak learners are given in place of a loss f on a set K.
+
+    It says where they play, which action a mix of them stands for, and which gradients they get.
+    `ExtendedLoss` is the paper's and `CostRegression` the other. `choose_surrogate` picks one.
+
+    Attributes:
+        loss: f.
+        decision_set: K.
+        gauge: The running measurements, from `Gauge.empty`, or `None` to take none. They are all
+            that changes, so a booster keeps them in its state.
+    """
+
+    loss: Loss
+    decision_set: ConvexSet
+    gauge: Gauge | None
+
+    @property
+    @abc.abstractmethod
+    def learner_set(self) -> ConvexSet:
+        """Where the learners play."""
+
+    @abc.abstractmethod
+    def action(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
+        """Returns the point of K that one mix stands for."""
+
+    @abc.abstractmethod
+    def gradients(
+        self,
+        points: jax.Array,
+        actions: jax.Array,
+        targets: Target,
+        *,
+        contexts: jax.Array | None = None,
+    ) -> jax.Array:
+        """Returns the learners' gradients, with the shape of `points`.
+
+        Args:
+            points: The mixes, shape (B, N, *action).
+            actions: The actions that were played, shape (B, *action).
+            targets: B screened targets.
+            contexts: Shape (B, *context).
+        """
+
+    def observe(self, actions: jax.Array, targets: Target, weights: jax.Array) -> Self:
+        """Measures the loss on B rows with screened targets. Rows of weight 0 do not count."""
+        if self.gauge is None:
+            return self
+        readings, offsets = over_rows(self._read, actions, targets), actions - self._center[None]
+        return self.replace(gauge=_gauge.observe(self.gauge, readings, offsets, weights > 0))
+
+    @property
+    def regresses(self) -> bool | jax.Array:
+        """Whether the learners regress the costs. A `bool` if that is known before tracing."""
+        return False
+
+    @property
+    def flat_set(self) -> ConvexSet:
+        """K, with a `parallel_part` even if it came without one."""
+        if self.gauge is None or self.gauge.plane is None:
+            return self.decision_set
+        return InKnownPlane(self.decision_set, self.gauge.plane)
+
+    def _read(self, action: jax.Array, target: Target) -> _gauge.LossReading:
+        if self._is_linear:
+            size, zero = norm(self._slope(action, target)), jnp.zeros(())
+            return _gauge.LossReading(size, zero, zero, zero, size)
+        slope = functools.partial(self._slope, target=target)
+        return _gauge.read(self._measured, slope, action, self._center, self._diameter)
+
+    @jax.jit  # so that a round traces the loss's gradient once
+    def _slope(self, action: jax.Array, target: Target) -> jax.Array:
+        return self.flat_set.parallel_part(self.loss.gradient_at(action, target))
+
+    @property
+    def _measured(self) -> Gauge:
+        if self.gauge is None:
+            raise ValueError("gauge must come from Gauge.empty, with a loss that may be linear")
+        return self.gauge
+
+    @property
+    def _is_linear(self) -> bool:
+        # From the class, since a property's value may be traced in one call and not in the next.
+        bound = type(self.loss).hessian_bound
+        return isinstance(bound, int | float) and bound == 0
+
+    @property
+    def _center(self) -> jax.Array:
+        return jnp.asarray(self.decision_set.center, float)
+
+    @property
+    def _diameter(self) -> jax.Array:
+        diameter = jnp.asarray(self.decision_set.diameter, float)
+        return jnp.where(diameter > 0, diameter, 1)
