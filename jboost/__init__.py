@@ -5,7 +5,7 @@ from jboost._core.struct import Struct, static
 from jboost.bandit import BanditBooster, CandidateBandit, ContextualBandit
 from jboost.batch import BatchBooster
 from jboost.checkpoint import CheckpointError, load, save
-from jboost.edge import Edge, estimate_edge
+from jboost.edge import Edge, estimate_edge, stage_edges
 from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
@@ -43,6 +43,7 @@ __all__ = [
     "sets",
     "shard",
     "simulate",
+    "stage_edges",
     "static",
     "testing",
 ]

@@ -1,5 +1,6 @@
-"""Estimates a weak learner's edge γ, as the paper defines it, from a stream."""
+"""Estimates the edge γ, as the paper defines it, of a lone learner or of a booster's copies."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,25 +9,28 @@ import numpy as np
 
 from jboost._core import checks
 from jboost._core.stored import stored_as
-from jboost._core.types import ArrayLike, Hypotheses, State, Target
+from jboost._core.types import Algorithm, ArrayLike, Hypotheses, PyTree, Scalar, State, Target
 from jboost._kernels import loop
 from jboost.learners import Feedback, Hedge, Mixer, WeakLearner, as_stacked
 from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
 
-__all__ = ["Edge", "estimate_edge"]
+__all__ = ["Edge", "estimate_edge", "stage_edges"]
 
 
 @stored_as("edge.Edge")
 class Edge(NamedTuple):
-    """A learner's edge on one stream. Gains are mean unit losses saved on a random guess."""
+    """A learner's edge on one stream. Gains are mean unit losses saved on a random guess.
 
-    gamma: float
+    From `stage_edges` each field is an array of N, and the gains are in the gradients' units.
+    """
+
+    gamma: Scalar
     """`learner_gain / best_gain`. It is above 1 if the learner beats the whole class."""
-    standard_error: float
+    standard_error: Scalar
     """Its standard error, if the rounds are independent."""
-    learner_gain: float
-    best_gain: float
+    learner_gain: Scalar
+    best_gain: Scalar
 
 
 def estimate_edge(
@@ -80,6 +84,101 @@ def estimate_edge(
     checks.instance("decision_set", decision_set, ConvexSet, "jboost.sets.ConvexSet")
     checks.instance("loss", loss, Loss, "jboost.losses.Loss")
     rivals = None if hypotheses is None else Hedge(hypotheses)
+    contexts, targets, first = _read_stream(contexts, targets, warm_up)
+
+    gradients, valid = _unit_gradients(loss, decision_set, targets)
+    checks.refuse_unless(valid, "target", loss.target_requirement)
+    key = jax.random.key(0) if key is None else key
+    gains = np.asarray(_learner_gains(learner, decision_set, key, contexts, gradients), float)
+    best = _best_gains(rivals, decision_set, contexts[first:], gradients[first:])
+    return _ratio(gains[first:], np.asarray(best, float))
+
+
+def stage_edges(
+    booster: Algorithm,
+    state: State,
+    contexts: ArrayLike,
+    targets: Target,
+    hypotheses: Hypotheses | None = None,
+    *,
+    warm_up: float = 0.5,
+) -> Edge:
+    """Returns the edge that each of a booster's N copies realises on the gradients that it gets.
+
+    It is `estimate_edge`'s ratio, with gₜ the copy's `stage_gradients` and W its weak action. An
+    `OnlineBooster` learns the rows as it goes, from `state`. A `BatchBooster` is only scored on
+    them. A copy on whose gradients no hypothesis beats the centre has the edge NaN.
+
+    Args:
+        booster: An `OnlineBooster` or a `BatchBooster`.
+        state: Its state, which is not changed.
+        contexts: Shape (T, *context).
+        targets: T targets of the booster's loss.
+        hypotheses: The class, as `learners.Hedge` takes it, with actions in the booster's
+            `learner_set`. `None` is the class of all functions into that set.
+        warm_up: The share of the rows, in [0, 1), that are not scored.
+
+    Example:
+        >>> import jax, jboost, numpy as np
+        >>> from jboost import learners, losses, sets
+        >>> booster = jboost.OnlineBooster(sets.Box(-1, 1), losses.Squared(), learners.Ridge(), 4)
+        >>> contexts = np.random.default_rng(0).uniform(-1, 1, (200, 1))
+        >>> state = booster.init(jax.random.key(0), contexts[0])
+        >>> jboost.stage_edges(booster, state, contexts, contexts[:, 0]).gamma.shape
+        (4,)
+    """
+    if not hasattr(booster, "stage_gradients"):
+        raise TypeError(f"booster must have stages to look into, got {type(booster).__name__}")
+    rivals = None if hypotheses is None else Hedge(hypotheses)
+    contexts, targets, first = _read_stream(contexts, targets, warm_up)
+    scored = np.arange(len(contexts)) >= first
+    sums, valid = _stage_sums(booster, state, rivals, contexts, targets, scored)
+    checks.refuse_unless(valid, "target", booster.loss.target_requirement)
+
+    best = np.argmax(sums[1], axis=1)[:, None]
+    gain, rival, gain_square, product, rival_square = (
+        np.take_along_axis(np.asarray(part, float), best, axis=1)[:, 0] / scored.sum()
+        for part in sums
+    )
+    positive = np.where(rival > 0, rival, np.nan)
+    gamma = gain / positive
+    variance = np.maximum(gain_square - 2 * gamma * product + gamma**2 * rival_square, 0)
+    return Edge(gamma, np.sqrt(variance / (scored.sum() - 1)) / positive, gain, rival)
+
+
+@jax.jit
+def _stage_sums(
+    booster: Algorithm, state: State, rivals: Hedge | None, *rows: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    """The sums of a, b, a², ab and b², for each copy's gain a and each hypothesis's gain b."""
+
+    def measure(state: State, context: jax.Array, target: Target) -> jax.Array:
+        gradients, where = (
+            booster.stage_gradients(state, context, target),
+            booster.learner_set(state),
+        )
+        own = booster.stages(state, context).weak_actions - where.center[None]
+        own = -jnp.sum((gradients * own).reshape(len(own), -1), axis=1, keepdims=True)
+        best = jax.vmap(lambda gradient: _gains(rivals, where, context, gradient))(gradients)
+        return jnp.stack(jnp.broadcast_arrays(own, best, own**2, own * best, best**2))
+
+    def play(carry: PyTree, row: PyTree) -> tuple[PyTree, jax.Array]:
+        (state, sums), (context, target, is_scored) = carry, row
+        sums += jnp.where(is_scored, measure(state, context, target), 0)
+        valid = booster.loss.screen_target(target, jnp.shape(booster.decision_set.center))[1]
+        if hasattr(booster, "update"):
+            state, _ = booster.update(state, context, target)
+        return (state, sums), valid
+
+    first = jax.eval_shape(measure, state, *jax.tree.map(lambda part: part[0], rows[:2]))
+    (_, sums), valid = jax.lax.scan(play, (state, jnp.zeros_like(first)), rows)
+    return sums, valid
+
+
+def _read_stream(
+    contexts: ArrayLike, targets: Target, warm_up: float
+) -> tuple[jax.Array, Target, int]:
+    """Also returns the first row that is scored."""
     warm_up = checks.real("warm_up", warm_up, "in [0, 1)", lambda v: (v >= 0) & (v < 1))
     contexts, targets = checks.floats("contexts", contexts), checks.arrays("targets", targets)
     rows = checks.num_rows(contexts=contexts, targets=targets)
@@ -88,13 +187,7 @@ def estimate_edge(
         raise ValueError(
             f"contexts must have at least 2 rows after the warm-up, got {rows - first}"
         )
-
-    gradients, valid = _unit_gradients(loss, decision_set, targets)
-    checks.refuse_unless(valid, "target", loss.target_requirement)
-    key = jax.random.key(0) if key is None else key
-    gains = np.asarray(_learner_gains(learner, decision_set, key, contexts, gradients), float)
-    best = _best_gains(rivals, decision_set, contexts[first:], gradients[first:])
-    return _ratio(gains[first:], np.asarray(best, float))
+    return contexts, targets, first
 
 
 def _ratio(gains: np.ndarray, best: np.ndarray) -> Edge:
@@ -149,16 +242,20 @@ def _best_gains(
     gradients: jax.Array,
 ) -> jax.Array:
     """Each round's gain of the hypothesis that gains the most in all."""
-
-    def gains(context: jax.Array, gradient: jax.Array) -> jax.Array:
-        if rivals is None:
-            offsets = (decision_set.minimize_linear(gradient) - decision_set.center).reshape(1, -1)
-        else:
-            offsets = rivals.offsets(context[None], decision_set)[0]
-        return -jnp.sum(offsets * gradient.reshape(1, -1), axis=1)
-
+    gains = functools.partial(_gains, rivals, decision_set)
     # Two passes, so that a large class never needs a table of rounds × hypotheses.
     rows, zeros = (contexts, gradients), jnp.zeros_like(gains(contexts[0], gradients[0]))
     totals, _ = jax.lax.scan(lambda totals, row: (totals + gains(*row), None), zeros, rows)
     best = jnp.argmax(totals)
     return jax.lax.map(lambda row: gains(*row)[best], rows)
+
+
+def _gains(
+    rivals: Hedge | None, decision_set: ConvexSet, context: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """Each hypothesis's gain on one linear loss. Without any, that of the best action."""
+    if rivals is None:
+        offsets = (decision_set.minimize_linear(gradient) - decision_set.center).reshape(1, -1)
+    else:
+        offsets = rivals.offsets(context[None], decision_set)[0]
+    return -jnp.sum(offsets * gradient.reshape(1, -1), axis=1)
