@@ -1,6 +1,6 @@
 """Boosting for online convex optimisation, after Hazan and Singh (2021)."""
 
-from jboost import bandit, learners, losses, optimizers, sets, testing
+from jboost import bandit, checkpoint, learners, losses, optimizers, sets, testing
 from jboost._core.struct import Struct, static
 from jboost.bandit import BanditBooster, CandidateBandit, ContextualBandit
 from jboost.batch import BatchBooster
@@ -12,6 +12,8 @@ from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
 from jboost.sharding import init_sharded, shard
 from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulate
 from jboost.simulate.environment import Environment
+
+checkpoint.keep_old_paths()
 
 __all__ = [
     "BanditBooster",

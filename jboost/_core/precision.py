@@ -5,6 +5,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jboost._core import stored
 from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree
 
@@ -25,14 +26,16 @@ class AlgorithmState(Struct):
 
     def __getstate__(self) -> tuple[dict[str, PyTree], bool]:
         dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(self)}
-        return vars(self), is_x64() or _WIDE.dtype in dtypes
+        return super().__getstate__(), is_x64() or _WIDE.dtype in dtypes
 
     def __setstate__(self, pickled: PyTree) -> None:
-        # Version 1 pickled the fields alone. The estimator that holds them widens them.
-        fields, was_x64 = (pickled, True) if isinstance(pickled, dict) else pickled
-        if is_x64() and not was_x64:
-            fields = jax.tree.map(widen, fields) | {"widened": True}
+        is_first_version = isinstance(pickled, dict)  # which pickled the fields alone
+        fields, was_x64 = (pickled, False) if is_first_version else pickled
         self._set(**fields)
+        version = vars(self).pop("__version__", 1 if is_first_version else 2)
+        stored.upgrade_pickled(self, version, was_x64)
+        if is_x64() and not (was_x64 or is_first_version):
+            self._set(**jax.tree.map(widen, vars(self)) | {"widened": True})
 
 
 def is_x64() -> bool:

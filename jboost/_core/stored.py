@@ -5,11 +5,15 @@ an upgrade in `checkpoint/_upgrades`, unless the change only adds a field with a
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Class = TypeVar("_Class", bound=type)
+_Upgrade = Callable[[Any, int | None, bool], None]
 
+VERSION = 3  # of the format of checkpoints and pickles
 CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+_UPGRADES: list[_Upgrade] = []
 
 
 def stored_as(name: str) -> Callable[[_Class], _Class]:
@@ -18,11 +22,23 @@ def stored_as(name: str) -> Callable[[_Class], _Class]:
     def enter(cls: _Class) -> _Class:
         if CLASSES.get(name, cls).__module__ != cls.__module__:
             raise ValueError(f"the stored name {name!r} belongs to {CLASSES[name]}")
-        CLASSES[name] = cls
+        CLASSES[name], _NAMES[cls] = cls, name
         return cls
 
     return enter
 
 
 def stored_name(cls: type) -> str | None:
-    return next((name for name, entry in CLASSES.items() if entry is cls), None)
+    return _NAMES.get(cls)
+
+
+def upgrades_pickles(upgrade: _Upgrade) -> _Upgrade:
+    """Lets `checkpoint`, which this layer may not import, supply the work of `upgrade_pickled`."""
+    _UPGRADES.append(upgrade)
+    return upgrade
+
+
+def upgrade_pickled(instance: object, version: int | None, was_x64: bool) -> None:
+    """Brings the fields that pickle has just given a `Struct` up to this release's, in place."""
+    if version != VERSION and type(instance) in _NAMES:
+        _UPGRADES[-1](instance, version, was_x64)

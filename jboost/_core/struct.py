@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._core import stored
+
 _Tree = TypeVar("_Tree")
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
@@ -45,6 +47,14 @@ class Struct:
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with some fields changed, validated like a new object."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __getstate__(self) -> Any:
+        is_ours = stored.stored_name(type(self))
+        return vars(self) | {"__version__": stored.VERSION} if is_ours else vars(self)
+
+    def __setstate__(self, pickled: Any) -> None:
+        self._set(**pickled)
+        stored.upgrade_pickled(self, vars(self).pop("__version__", None), False)
 
     def _set(self, **values: Any) -> None:
         """Stores tidied field values. For `__post_init__` only."""

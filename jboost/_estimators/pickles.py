@@ -4,26 +4,25 @@ import io
 import pickle
 
 from jboost._core.types import Node
-from jboost.checkpoint import freeze
 
 
-def dump(packed: Node, owner: object) -> Node:
-    """Freezes an estimator's attributes. Pickle itself carries the user's own code."""
+def portable(frozen: Node, owner: object) -> Node:
+    """An estimator's frozen attributes, with the user's code in a form that pickle can carry."""
     seen: dict[int, object] = {}  # what was one object stays one, and shares its compilation
 
-    def portable(node: Node) -> Node:
+    def carry(node: Node) -> Node:
         match node:
             case {"object": (value,)}:
                 if id(value) not in seen:
                     seen[id(value)] = value if _can_pickle(value, owner) else _ByValue(value)
                 return {"object": (seen[id(value)],)}
             case dict():
-                return {key: portable(item) for key, item in node.items()}
+                return {key: carry(item) for key, item in node.items()}
             case list():
-                return [portable(item) for item in node]
+                return [carry(item) for item in node]
         return node
 
-    return portable(freeze(packed))
+    return carry(frozen)
 
 
 class _ByValue:

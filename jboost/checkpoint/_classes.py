@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 from collections.abc import Collection
 
+from jboost._core.stored import stored_name
 from jboost._core.struct import Struct
 from jboost.checkpoint._file import CheckpointError
 
@@ -23,6 +24,14 @@ def field_names(cls: type) -> tuple[str, ...] | None:
     return None
 
 
+def is_record(cls: type) -> bool:
+    """Whether it is one of jboost's classes on the host, such as a part of an estimator.
+
+    Its constructor rebuilds it from its fields, unless it has the methods `saved` and `restore`.
+    """
+    return bool(stored_name(cls)) and not issubclass(cls, Struct | tuple)
+
+
 def is_state(cls: type | None) -> bool:
     """Whether the class is an algorithm's state, whose arrays are in the working precision."""
     return cls is not None and "context_shape" in (*dir(cls), *(field_names(cls) or ()))
@@ -37,9 +46,9 @@ def built_in_estimator(name: str) -> object:
     raise unknown(name)
 
 
-def already_defined(packages: Collection[str]) -> list[type]:
+def already_defined(packages: Collection[str], base: type = object) -> list[type]:
     """The classes in these packages, newest first. Nothing is imported."""
-    classes: list[type] = [object]
+    classes: list[type] = [base]
     seen: set[int] = set()
     for cls in classes:
         children: list[type] = type.__subclasses__(cls)

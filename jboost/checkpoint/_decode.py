@@ -1,5 +1,6 @@
 """Rebuilds what was encoded, from a file's arrays and the parts that the caller hands over."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from jboost._core import precision
 from jboost._core.stored import CLASSES
 from jboost._core.struct import Struct
 from jboost._core.types import Node, PyTree
-from jboost.checkpoint import _classes
+from jboost.checkpoint import _classes, _plain
 from jboost.checkpoint._encode import is_optimiser
 from jboost.checkpoint._file import CheckpointError, too_large
 
@@ -38,6 +39,9 @@ class Decoder:
         self._missing: dict[str, str] = {}
         self._used: list[Part] = []
         self._placed: set[str] = set()
+        self._enums = functools.cache(
+            lambda package: _classes.already_defined([package], enum.Enum)
+        )
         self.largest_size = 0  # of the whole numbers that fix shapes, such as `num_arms`
         self.widens = precision.is_x64() and not saved_x64
 
@@ -58,6 +62,21 @@ class Decoder:
                 return bytes.fromhex(text)
             case {"array": np.ndarray() as array, "as": str(kind)}:
                 return self._array(array, kind, node.get("impl"), in_state)
+            case {"objects": list(cells), "shape": list(shape)}:
+                return self._cells(self.decode(cells, path, in_state), shape)
+            case {"strings": list(cells), "shape": list(shape)}:
+                self._reserve(4 * len(cells) * max(map(str.__len__, cells), default=0))
+                return self._cells(cells, shape).astype(str)  # each takes the room of the longest
+            case {"frozenset": list(items)}:
+                return frozenset(self.decode(items, path))
+            case {"text": str(text), "of": str(kind)}:
+                return _plain.read(text, kind)
+            case {"member": str(member), "of": str(name), "module": str(module)}:
+                return self._member(member, name, module)
+            case {"RandomState": state}:
+                generator = np.random.RandomState()
+                generator.set_state(self.decode(state))
+                return generator
             case {"class": str(name), "fields": dict(fields)}:
                 return self._build(self._built_in(name, fields), fields, path, in_state)
             case {"own_class": str(name), "fields": dict(fields)}:
@@ -95,6 +114,8 @@ class Decoder:
         if cls is None:
             self._missing = missing  # an instance of it will bring what its fields need
             return None
+        if _classes.is_record(cls):
+            return None if self._missing else getattr(cls, "restore", cls)(**values)
         if path and type(self._parts.get(path[-1])) is cls:
             self._placed.add(path[-1])
         if self.widens and issubclass(cls, precision.AlgorithmState):
@@ -107,7 +128,23 @@ class Decoder:
 
     def _estimator(self, cls: Part, data: Node, path: Path) -> object:
         data = self.decode(data, path)
-        return None if self._missing else cls.__from_checkpoint__(data, self._reserve)
+        return None if self._missing else cls.__from_checkpoint__(data)
+
+    def _cells(self, cells: list[object], shape: list[int]) -> np.ndarray:
+        self._reserve(8 * math.prod(filter(None, map(int, shape))))
+        return np.fromiter(cells, object, len(cells)).reshape(shape)
+
+    def _member(self, member: str, qualified_name: str, module: str) -> object:
+        """An enum is sought among the parts, and then where it was defined, if that is imported."""
+        name = qualified_name.rpartition(".")[2]
+        classes = self._offered_classes(name, ()) or [
+            cls
+            for cls in self._enums(module.partition(".")[0])
+            if (cls.__module__, cls.__qualname__) == (module, qualified_name)
+        ]
+        enums = [cls for cls in classes if issubclass(cls, enum.Enum) and member in cls.__members__]
+        cls = self._find(name, f"enum {name}", enums)
+        return None if cls is None else cls.__members__[member]
 
     def _reserve(self, size: int) -> None:
         """Is told of any memory that a model is about to take beyond the bytes of its file."""
@@ -142,8 +179,9 @@ class Decoder:
         return rounded
 
     def _built_in(self, name: str, fields: Node) -> type:
-        if name in CLASSES and _classes.suits(CLASSES[name], fields):
-            return CLASSES[name]
+        cls = CLASSES.get(name)
+        if cls and (_classes.is_record(cls) or _classes.suits(cls, fields)):
+            return cls
         raise _classes.unknown(f"{name}({', '.join(fields)})")
 
     def _own(self, name: str, fields: Node, path: Path, in_state: bool) -> type | None:

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import secrets
-import shutil
 import stat
 import struct
 from collections.abc import Iterable
@@ -16,9 +15,9 @@ from typing import BinaryIO
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._core.stored import VERSION
 from jboost._core.types import Node
 
-VERSION = 3
 _MAGIC = b"\x89JBOOST\n"
 _PREAMBLE = struct.Struct("<8sIQ32s")  # magic, version, the manifest's length and SHA-256
 _RAISE_LIMIT = "raise max_bytes if you trust it"
@@ -163,7 +162,7 @@ def _replace(path: Path, blocks: Iterable[bytes | memoryview]) -> None:
     try:
         with open(draft, "xb") as file:
             with contextlib.suppress(OSError):
-                shutil.copymode(path, draft)
+                _inherit(draft, path.stat())
             for block in blocks:
                 file.write(block)
             file.flush()
@@ -177,3 +176,11 @@ def _replace(path: Path, blocks: Iterable[bytes | memoryview]) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _inherit(draft: Path, old: os.stat_result) -> None:
+    """Keeps the old file's mode, and its group and owner as far as this process may."""
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(draft, owner, group)
+    draft.chmod(stat.S_IMODE(old.st_mode))  # last, since a new owner clears some bits

@@ -1,6 +1,9 @@
 """`save` and `load`."""
 
+import contextlib
 import os
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 
 from jboost._core import checks, precision
 from jboost._core.struct import Struct
-from jboost._core.types import Algorithm, ArrayLike, Node, State
+from jboost._core.types import Algorithm, ArrayLike, Node, PyTree, State
 from jboost.checkpoint import _file
 from jboost.checkpoint._decode import Decoder, Part
 from jboost.checkpoint._encode import Encoder
@@ -75,9 +78,33 @@ def load(
     """
     _check_path(path)
     max_bytes = checks.integer("max_bytes", max_bytes)
-    try:
+    with _reading(path):
         content = upgrade(*_file.read(path, max_bytes))
         return _rebuild(content, Decoder(parts, content["x64"], allow_rounding, max_bytes))
+
+
+def write_tree(path: str | os.PathLike[str], tree: PyTree) -> None:
+    """Writes anything that a state may hold, in the format of `save` and as safely."""
+    encoder = Encoder()
+    content = {"model": None, "state": encoder.encode(tree, "tree")}
+    _file.write(path, content | {"x64": encoder.x64}, encoder.arrays)
+
+
+def read_tree(path: str | os.PathLike[str], **parts: Part) -> PyTree:
+    """Reads what `write_tree` wrote, and raises as `load` does."""
+    with _reading(path):
+        content = upgrade(*_file.read(path, sys.maxsize))
+        decoder = Decoder(parts, content["x64"], allow_rounding=False)
+        tree = decoder.decode(content["state"])
+        decoder.refuse_missing()
+        return tree
+
+
+@contextlib.contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Whatever is wrong with the file becomes a `CheckpointError` that names it."""
+    try:
+        yield
     except CheckpointError as error:
         raise CheckpointError(f"cannot load {os.fspath(path)!r}: {error}") from None
     except OSError:

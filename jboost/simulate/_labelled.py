@@ -34,6 +34,7 @@ def _both_ways(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., Any]
     )
 
 
+@stored_as("simulate.Labelled")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Labelled:
     """An array whose leading axes have names and labels. Later axes are an action's own.
@@ -63,6 +64,13 @@ class Labelled:
     values: Any
     axes: dict[str, np.ndarray]
     unfinished: np.ndarray | None = None
+
+    @classmethod
+    def restore(cls, values: Any, axes: dict[str, np.ndarray], **more: Any) -> "Labelled":
+        """Builds one from a checkpoint, which may have been edited."""
+        if values.shape[: len(axes)] != tuple(map(len, axes.values())):
+            raise ValueError("an array does not have the shape of its labels")
+        return cls(values, axes, **more)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jboost._core import checks
-from jboost._core.types import PyTree, State
-from jboost.simulate import _convert, _saving
+from jboost._core.types import Node, PyTree, State
+from jboost.simulate import _convert
 from jboost.simulate._labelled import Labelled
 from jboost.simulate._plot import plot_band
 
@@ -115,12 +115,23 @@ class Simulation:
             {name: it.rename(round="row") if name in rows else it for name, it in arrays.items()}
         )
 
-    def __to_checkpoint__(self) -> PyTree:
-        return _saving.pack(vars(self))
+    def __to_checkpoint__(self, encode: Callable[[PyTree], Node]) -> Node:
+        """The states are saved without their labels, so that they are upgraded as any state is."""
+        if isinstance(self.states, Labelled):
+            return encode(vars(self))
+        return encode(vars(self) | {"states": jax.tree.map(lambda leaf: leaf.values, self.states)})
 
     @classmethod
-    def __from_checkpoint__(cls, data: PyTree, reserve: Callable[[int], object]) -> "Simulation":
-        return cls(**_saving.unpack(data, reserve))
+    def __from_checkpoint__(cls, fields: dict[str, PyTree]) -> "Simulation":
+        def label(leaf: PyTree) -> Labelled:
+            if isinstance(leaf, Labelled):
+                return leaf
+            return Labelled.restore(**vars(fields["num_skipped"]) | {"values": leaf})
+
+        return cls(**fields | {"states": jax.tree.map(label, fields["states"])})
+
+    def __setstate__(self, fields: dict[str, PyTree]) -> None:
+        vars(self).update(vars(Simulation(**fields)))  # an old pickle lacks the newer fields
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())

@@ -7,8 +7,7 @@ import sklearn
 from sklearn.base import BaseEstimator
 
 from jboost._core.struct import Struct
-from jboost._core.types import Node
-from jboost._estimators.records import Checkpointable, Reserve
+from jboost._estimators.records import Checkpointable
 
 
 class Parameterised(Checkpointable, BaseEstimator):
@@ -34,8 +33,8 @@ class Parameterised(Checkpointable, BaseEstimator):
         """What an argument of `None` stands for, if that is a part."""
         return None
 
-    def __to_checkpoint__(self) -> Node:
-        data = super().__to_checkpoint__()
+    def _contents(self) -> dict[str, Any]:
+        data = super()._contents()
         if "_metadata_request" in vars(self):
             routing = self.get_metadata_routing()
             methods = (m for m in vars(routing) if hasattr(self, f"set_{m}_request"))
@@ -43,8 +42,8 @@ class Parameterised(Checkpointable, BaseEstimator):
         return data
 
     @classmethod
-    def __from_checkpoint__(cls, data: Node, reserve: Reserve = lambda size: None) -> Self:
-        self = super().__from_checkpoint__(data, reserve)
+    def __from_checkpoint__(cls, data: dict[str, Any]) -> Self:
+        self = super().__from_checkpoint__(data)
         with sklearn.config_context(enable_metadata_routing=True):
             for method, requests in data.get("requests", {}).items():
                 getattr(self, f"set_{method}_request")(**requests)

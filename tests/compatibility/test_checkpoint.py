@@ -1,4 +1,8 @@
 import collections
+import datetime
+import decimal
+import enum
+import gc
 import hashlib
 import json
 import os
@@ -8,6 +12,7 @@ import signal
 import struct
 import subprocess
 import sys
+import uuid
 from typing import NamedTuple
 
 import jax
@@ -20,7 +25,7 @@ from hypothesis import strategies as st
 
 import jboost
 from jboost import CheckpointError, learners, losses, sets
-from jboost.checkpoint import freeze, thaw
+from jboost.checkpoint import freeze, read_tree, thaw, write_tree
 
 KEY = jax.random.key(0)
 CONTEXTS = np.random.default_rng(0).normal(size=(20, 2))
@@ -225,6 +230,60 @@ def test_what_cannot_be_saved_is_refused_and_the_old_file_kept(path, original):
     with pytest.raises(ValueError, match="regular file"):
         jboost.save(path.parent, BOOSTER, state)
     assert path.read_bytes() == data
+
+
+@pytest.mark.skipif(getattr(os, "geteuid", lambda: 1)(), reason="only root may give a file away")
+def test_saving_over_a_file_keeps_its_owner_group_and_mode(path, original):
+    path.write_bytes(b"old")
+    os.chown(path, 1234, 5678)
+    path.chmod(0o640)
+    jboost.save(path, *original[1])
+    kept = path.stat()
+    assert (kept.st_uid, kept.st_gid, kept.st_mode & 0o777) == (1234, 5678, 0o640)
+
+
+@pytest.mark.skipif(not hasattr(os, "chown"), reason="needs POSIX owners")
+def test_an_owner_that_cannot_be_kept_does_not_stop_the_save(path, original, monkeypatch):
+    def refuse(file, owner, group):
+        asked.append((owner, group))
+        raise PermissionError
+
+    asked = []
+    path.write_bytes(b"old")
+    path.chmod(0o600)
+    monkeypatch.setattr(os, "chown", refuse)
+    jboost.save(path, *original[1])
+    assert asked == [(-1, path.stat().st_gid), (path.stat().st_uid, -1)]
+    assert path.read_bytes() == original[0] and path.stat().st_mode & 0o777 == 0o600
+
+
+class Colour(enum.Enum):
+    RED = 1
+
+
+def test_keys_and_labels_of_the_usual_kinds_come_back(path):
+    noon = datetime.datetime(2025, 1, 31, 12, tzinfo=datetime.timezone(datetime.timedelta(hours=2)))
+    keys = [
+        Colour.RED,
+        noon,
+        noon.date(),
+        noon.time(),
+        datetime.timedelta(-1, 5, 7),
+        uuid.UUID(int=5),
+    ]
+    keys += [decimal.Decimal("1.10"), np.datetime64(1, "ns"), frozenset({1, "a"}), (Colour.RED, 2)]
+    write_tree(path, dict.fromkeys(keys, np.arange(2)))
+    found = list(read_tree(path))
+    assert found == keys and [*map(type, found)] == [*map(type, keys)]
+
+
+def test_an_enum_that_is_not_defined_must_be_handed_over(path):
+    write_tree(path, [enum.Enum("Size", "SMALL", module="absent").SMALL])
+    gc.collect()
+    with pytest.raises(CheckpointError, match="Size=<the enum Size"):
+        read_tree(path)
+    size = enum.Enum("Size", "LARGE SMALL")
+    assert read_tree(path, Size=size) == [size.SMALL]
 
 
 def test_a_full_disk_leaves_only_the_old_file(path, original, monkeypatch):

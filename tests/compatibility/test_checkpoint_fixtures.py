@@ -17,17 +17,19 @@ from tests.fixtures.make import (
     LABELS,
     NAMES,
     PAIRINGS,
-    PARTS,
     SHARES,
     VALUES,
+    load,
     predictions,
+    recipes,
     rows_for,
     served,
 )
 
+FOLDER = Path(__file__).parents[1] / "fixtures"
 FIXTURES = {
     (index.parent.name, name): answers
-    for index in sorted(Path(__file__).parents[1].glob("fixtures/version-*/expected.json"))
+    for index in sorted(FOLDER.glob("version-*/expected.json"))
     for name, answers in json.loads(index.read_text()).items()
 }
 CASES = [
@@ -44,27 +46,30 @@ LEARN_ON = [
     if re.search("frame|default", case.values[1])  # full-sized models
     else case
     for case in CASES
-    if not re.search("batch|simul", case.values[1]) and case.values not in SETTLED
+    if not re.search("batch|simul|waiting", case.values[1]) and case.values not in SETTLED
 ]
 
-# Version 1's estimators, loaded from its files and pickled by that release.
-PICKLES = sorted(Path(__file__).parents[1].glob("fixtures/pickles-version-1/*.pickle.xz"))
+# What a release loaded from its own files, and then pickled.
+PICKLES = [
+    (version, name)
+    for version, name in FIXTURES
+    if (FOLDER / f"pickles-{version}" / f"{name}.pickle.xz").exists()
+]
+# Version 2 pickled the same fields for this description, and meant a longer window by them.
+PICKLES.remove(AMBIGUOUS := ("version-1", "bandit-default"))
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(version, name):
-        path = Path(__file__).parents[1] / "fixtures" / version / f"{name}.jboost"
-        if not path.exists():
-            packed, path = path.with_suffix(".jboost.xz"), tmp_path / "unpacked"
-            path.write_bytes(lzma.decompress(packed.read_bytes()))
-        return jboost.load(path, **PARTS.get(name, {}))
+def unpickled(version, name):
+    path = FOLDER / f"pickles-{version}" / f"{name}.pickle.xz"
+    return pickle.loads(lzma.decompress(path.read_bytes()))
 
-    return load
+
+def test_there_is_a_fixture_of_each_kind():
+    assert {name for _, name in FIXTURES} == set(recipes())
 
 
 @pytest.mark.parametrize(("version", "name"), CASES)
-def test_it_opens_and_predicts_as_it_did(load, version, name):
+def test_it_opens_and_predicts_as_it_did(version, name):
     found = predictions(name, load(version, name))
     np.testing.assert_allclose(found, FIXTURES[version, name], rtol=1e-3, atol=1e-4)
 
@@ -93,7 +98,7 @@ def as_loaded(saved):
 
 
 @pytest.mark.parametrize(("version", "name"), LEARN_ON)
-def test_it_goes_on_learning_from_where_it_was(load, version, name):
+def test_it_goes_on_learning_from_where_it_was(version, name):
     def answers(loaded):
         if "greedy" in name:  # its probabilities move only when the best arm changes
             return np.array([loaded[0].predict(loaded[1], row) for row in CONTEXTS[:4]])
@@ -106,7 +111,7 @@ def test_it_goes_on_learning_from_where_it_was(load, version, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), SETTLED)
-def test_a_settled_one_keeps_its_answers_until_the_stream_contradicts_them(load, version, name):
+def test_a_settled_one_keeps_its_answers_until_the_stream_contradicts_them(version, name):
     model, state = load(version, name)
     before = predictions(name, (model, state))
     kept = predictions(name, go_on(name, (model, state), slice(0, 5)))
@@ -120,7 +125,7 @@ def test_a_settled_one_keeps_its_answers_until_the_stream_contradicts_them(load,
 @pytest.mark.parametrize(
     "name", ["bandit-inverse-gap", "sklearn-online-regressor", "river-classifier"]
 )
-def test_resuming_is_bit_for_bit(load, name, tmp_path):
+def test_resuming_is_bit_for_bit(name, tmp_path):
     halfway = go_on(name, load("version-1", name), slice(0, 5))
     jboost.save(tmp_path / "halfway", *halfway)
     jboost.save(tmp_path / "uninterrupted", *go_on(name, as_loaded(halfway), slice(5, 10)))
@@ -129,14 +134,36 @@ def test_resuming_is_bit_for_bit(load, name, tmp_path):
     assert files["resumed"] == files["uninterrupted"] != files["halfway"]
 
 
-@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name)
-@pytest.mark.parametrize("x64", [False, True])
-def test_a_pickle_of_version_1_holds_the_same_model_as_its_file(load, path, x64, tmp_path):
-    name = path.name.removesuffix(".pickle.xz")
-    with jax.enable_x64(x64):
-        jboost.save(tmp_path / "from-pickle", pickle.loads(lzma.decompress(path.read_bytes())))
-        jboost.save(tmp_path / "from-file", load("version-1", name))
-    assert (tmp_path / "from-pickle").read_bytes() == (tmp_path / "from-file").read_bytes()
+@pytest.mark.parametrize(("version", "name"), PICKLES)
+def test_a_pickle_holds_the_same_model_as_its_file(version, name, tmp_path):
+    def saved(model):
+        jboost.save(tmp_path / "model", *(model if isinstance(model, tuple) else [model]))
+        return (tmp_path / "model").read_bytes()
+
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            model = unpickled(version, name)
+            assert saved(model) == saved(load(version, name))
+            assert saved(pickle.loads(pickle.dumps(model))) == saved(model)
+
+
+@pytest.mark.slow
+def test_a_default_bandit_that_version_1_pickled_predicts_the_same_and_goes_on():
+    name, loaded = AMBIGUOUS[1], unpickled(*AMBIGUOUS)
+    np.testing.assert_allclose(predictions(name, loaded), FIXTURES[AMBIGUOUS], rtol=1e-3, atol=1e-4)
+    assert np.isfinite(predictions(name, go_on(name, loaded, slice(0, 5)))).all()
+
+
+def test_the_results_that_version_1_pickled_open():
+    results = unpickled("version-1", "results")
+    booster, state = (pickle.loads(results[part]) for part in ("booster", "state"))
+    found = predictions("online", (booster, state))
+    np.testing.assert_allclose(found, results["answers"], rtol=1e-3)
+    assert isinstance(results["trace"], jboost.Trace) and len(results["trace"].losses) == 64
+    simulation = results["simulation"]
+    found = predictions("simulation-states", simulation)
+    np.testing.assert_allclose(found, results["simulation's answers"], rtol=1e-3)
+    assert len(simulation.to_frame()) == 4
 
 
 def test_every_public_part_has_a_stored_name():

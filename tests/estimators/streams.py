@@ -1,12 +1,13 @@
 """Streams for the estimators' tests. They share one shape, so they share one compilation."""
 
 import itertools
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost import learners
+from jboost import checkpoint, learners
 
 ROWS, WIDTH, NUM_LEARNERS = 1500, 6, 24
 
@@ -53,5 +54,12 @@ def pieces(rows):
 
 def snapshot(model):
     """All that a model holds, in a form that can be compared."""
-    leaves = jax.tree.leaves(model.__to_checkpoint__())
+    leaves = jax.tree.leaves(model.__to_checkpoint__(checkpoint.freeze))
     return [np.asarray(leaf).tobytes() for leaf in leaves]
+
+
+def reloaded(model, **parts):
+    """The model after a trip through a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        checkpoint.save(f"{folder}/model", model)
+        return checkpoint.load(f"{folder}/model", **parts)

@@ -20,6 +20,7 @@ from jboost._estimators.batch import rows as _batch_rows
 from jboost.sklearn import BatchClassifier, BatchRegressor, _batch
 from tests.algorithms.batch_data import error, regression
 from tests.drivers.cases import compilations
+from tests.estimators.streams import reloaded
 
 X, Y = regression()
 NEW_X, NEW_Y = regression(seed=1)
@@ -45,7 +46,7 @@ def test_grid_search_pickle_and_checkpoint(kind, y):
     assert model.learning_rate == 0.5
     for copy in (
         pickle.loads(pickle.dumps(model)),
-        kind.func.__from_checkpoint__(model.__to_checkpoint__(), reserve=lambda size: None),
+        reloaded(model),
     ):
         np.testing.assert_array_equal(copy.predict(NEW_X), model.predict(NEW_X))
 

@@ -11,7 +11,7 @@ import pytest
 
 from jboost._estimators.tables import frames
 from jboost.sklearn import OnlineRegressor, _tables
-from tests.estimators.streams import NUM_LEARNERS, ROWS, late_error, pieces, snapshot
+from tests.estimators.streams import NUM_LEARNERS, ROWS, late_error, pieces, reloaded, snapshot
 
 NAN = np.nan
 NOON = datetime.datetime(2024, 3, 1, 12)  # a Friday, and day 60 counting from 0
@@ -109,7 +109,7 @@ def test_a_category_first_seen_midstream_is_learnt(library):
 def test_wrong_columns_are_refused_and_nothing_is_lost(library):
     frame, sales = shop(library)
     model = new().fit(frame, sales)
-    model = OnlineRegressor.__from_checkpoint__(model.__to_checkpoint__())
+    model = reloaded(model)
     before = snapshot(model)
     with pytest.raises(ValueError, match="same order"):
         model.predict(frame[["price", "open", "town"]])

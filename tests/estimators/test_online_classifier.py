@@ -8,7 +8,15 @@ from sklearn.metrics import log_loss
 from sklearn.utils.class_weight import compute_sample_weight
 
 from jboost.sklearn import OnlineClassifier
-from tests.estimators.streams import NUM_LEARNERS, ROWS, WIDTH, classification, pieces, snapshot
+from tests.estimators.streams import (
+    NUM_LEARNERS,
+    ROWS,
+    WIDTH,
+    classification,
+    pieces,
+    reloaded,
+    snapshot,
+)
 
 X, Y = classification()
 CLASSES = ["c", "a", "b"]
@@ -130,7 +138,7 @@ def test_bad_labels_are_refused_and_nothing_is_lost(labels, message):
 
 def test_a_checkpoint_goes_on_bit_for_bit():
     model = new().fit(X[:700], Y[:700].astype(object))
-    restored = OnlineClassifier.__from_checkpoint__(model.__to_checkpoint__())
+    restored = reloaded(model)
     assert restored.get_params() == model.get_params()
     np.testing.assert_array_equal(
         restored.predict_proba_then_learn(X[700:], Y[700:]),

@@ -14,7 +14,15 @@ from jboost import learners, losses, sets
 from jboost._estimators.online.driver import Driver
 from jboost.sklearn import OnlineRegressor
 from tests.drivers.cases import compilations
-from tests.estimators.streams import NUM_LEARNERS, ROWS, late_error, pieces, regression, snapshot
+from tests.estimators.streams import (
+    NUM_LEARNERS,
+    ROWS,
+    late_error,
+    pieces,
+    regression,
+    reloaded,
+    snapshot,
+)
 
 X, Y = regression()
 
@@ -287,7 +295,7 @@ def test_a_bad_setting_is_named(setting):
         copy.copy,
         copy.deepcopy,
         lambda model: pickle.loads(pickle.dumps(model)),
-        lambda model: OnlineRegressor.__from_checkpoint__(model.__to_checkpoint__()),
+        reloaded,
     ],
 )
 def test_a_copy_and_its_original_each_go_on_bit_for_bit(model, clean, duplicate):

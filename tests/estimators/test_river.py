@@ -21,6 +21,7 @@ from tests.estimators.streams import (
     classification,
     late_error,
     regression,
+    reloaded,
     snapshot,
 )
 
@@ -137,7 +138,7 @@ def test_copies_and_checkpoints_go_on_bit_for_bit(kind, targets):
     twins = [
         copy.copy(model),
         pickle.loads(pickle.dumps(model)),
-        kind.__from_checkpoint__(model.__to_checkpoint__()),
+        reloaded(model),
     ]
     expected = play(model, DICTS[100:150], targets[100:150])
     for twin in twins:

@@ -95,7 +95,7 @@ class Driver(Record):
         on_device = (array.nbytes for array in self.arrays if isinstance(array, jax.Array))
         return super().__sizeof__() + sum(on_device)
 
-    def __getstate__(self) -> PyTree:
+    def saved(self) -> dict[str, PyTree]:
         return {"booster": self.booster, "state": self.state()}
 
     @classmethod

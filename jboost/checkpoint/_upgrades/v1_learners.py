@@ -23,6 +23,8 @@ def _pin_depth(node: Node) -> Node:
     """For scalar actions `depth=None` was 10. A model and its state lie under one node."""
     depths: set[int] = set()
     rewrite(node, {"learners.Splits": lambda table: depths.add(table["array"].shape[-3])})
+    if not depths and isinstance(node, dict) and _has_scalar_box(node.get("model")):
+        depths.add(10)  # a description that was pickled apart from its state
     if 10 not in depths:
         return node
     if len(depths) > 1:  # an estimator with boosters of several sizes
@@ -38,6 +40,13 @@ def _pin_depth(node: Node) -> Node:
 
     names = "online.OnlineBooster", "bandit.ContextualBandit", "optimizers.FromOnline"
     return rewrite(node, {name: holder(name) for name in names})
+
+
+def _has_scalar_box(model: Node) -> bool:
+    match model:
+        case {"fields": {"decision_set": {"class": "sets.Box", "fields": bounds}}}:
+            return all(isinstance(bound, float) for bound in bounds.values())
+    return False
 
 
 def _bandit(**fields: Node) -> Node:
