@@ -143,6 +143,11 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         """Returns where the learners play: the set, or a cube while they regress the costs."""
         return self._surrogate(state.gauge).learner_set
 
+    @property
+    def weak_learner(self) -> WeakLearner:
+        """The learner whose `Stack` is in the state. Drivers do its upkeep between rounds."""
+        return self.learner
+
     @jax.jit
     def feature_importances(self, state: OnlineState) -> jax.Array:
         """Returns each feature's share of what the learners use, with shape (context.size,)."""

@@ -134,6 +134,10 @@ def key(value: ArrayLike) -> None:
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {value!r}")
 
 
+def is_key(leaf: ArrayLike) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
 def context_shape(state: State) -> tuple[int, ...]:
     if not hasattr(state, "context_shape"):
         raise TypeError(f"state must come from init, got {type(state).__name__}")

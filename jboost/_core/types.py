@@ -12,3 +12,4 @@ Target: TypeAlias = Any  # the pytree that a loss takes beside the action
 Algorithm: TypeAlias = Any  # a pytree with the public methods of a booster or a bandit
 Hypotheses: TypeAlias = Callable[[Any], ArrayLike] | Sequence[Callable[[Any], ArrayLike]]
 Node: TypeAlias = Any  # a value as the manifest of a checkpoint holds it
+Jaxpr: TypeAlias = Any  # a traced program with its constants, whose class differs between releases

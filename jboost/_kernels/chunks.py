@@ -17,10 +17,16 @@ def cut(rows: PyTree, size: int) -> Iterator[tuple[int, PyTree]]:
     """Yields one or more chunks of `size` rows, each after its count of rows before the padding."""
     length = len(jax.tree.leaves(rows)[0])
     for start in range(0, max(length, 1), size):
-        part = rows  # one whole chunk stays on its device
-        if length != size:
-            part = jax.tree.map(lambda leaf, at=start: _on_host(leaf)[at : at + size], rows)
-        yield min(size, length - start), loop.pad(part, size, np)
+        yield min(size, length - start), part(rows, start, start + size, size)
+
+
+def part(rows: PyTree, start: int, stop: int, size: int | None = None) -> PyTree:
+    """`rows[start:stop]`, padded to `size` if that is given."""
+    length = len(jax.tree.leaves(rows)[0])
+    if start == 0 and stop >= length == size:  # one whole chunk stays on its device
+        return rows
+    rows = jax.tree.map(lambda leaf: _on_host(leaf)[start:stop], rows)
+    return jax.tree.map(np.array, rows) if size is None else loop.pad(rows, size, np)
 
 
 def join(results: list[PyTree], count: int) -> PyTree:

@@ -1,5 +1,6 @@
-"""The one compiled loop over rounds."""
+"""The compiled loops over rounds: one that has a gradient, and one of any length."""
 
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jboost._core import checks, memory
 from jboost._core.types import ArrayLike, PyTree, Scalar, Target
 from jboost._kernels import xla
+from jboost._kernels.fused import fused
 
 Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]  # as `lax.scan` takes it
 
@@ -51,7 +53,7 @@ def scan_rows(
     if count is None:
         carry, (results, _) = scan_blocks(step, carry, rows, shape[:2])
     else:
-        carry, results = _scan_first(step, carry, rows, -(-count // math.prod(batch)))
+        carry, results, _ = play_rounds(step, carry, rows, 0, -(-count // math.prod(batch)))
     return carry, flatten(results, len(shape), length)
 
 
@@ -59,7 +61,60 @@ def map_rows(
     function: Callable[[PyTree], PyTree], rows: PyTree, batch_size: int, count: Scalar = None
 ) -> PyTree:
     """Applies a function of `batch_size` rows to all the rows, or to the first `count`."""
-    return scan_rows(lambda _, batch: (None, function(batch)), None, rows, batch_size, count)[1]
+    length = checks.num_rows(rows=rows)
+    batches = in_rounds(pad(rows, -(-length // batch_size) * batch_size), batch_size)
+    if count is None:
+        return flatten(jax.lax.map(jax.checkpoint(function, prevent_cse=False), batches), 2, length)
+    stop = -(-count // batch_size)
+    return flatten(
+        play_rounds(lambda _, x: (None, function(x)), None, batches, 0, stop)[1], 2, length
+    )
+
+
+def play_rounds(
+    step: Step,
+    carry: PyTree,
+    rounds: PyTree,
+    start: Scalar,
+    stop: Scalar,
+    pause: Callable[[PyTree], Scalar] = lambda carry: False,
+) -> tuple[PyTree, PyTree, jax.Array]:
+    """`lax.scan` over `rounds[start:stop]`, whose ends may be traced. It has no gradient.
+
+    It ends early, before a round, if `pause(carry)` holds. Returns the carry, a result for each
+    of all the rounds, which is 0 where none was played, and the number of the next round.
+    """
+    step, length = jax.jit(step), len(jax.tree.leaves(rounds)[0])  # so it is traced only once
+    # As bits, or JAX's check for the reuse of keys would take each turn for a use of them all.
+    bits = jax.tree.map(lambda x: jax.random.key_data(x) if checks.is_key(x) else x, rounds)
+
+    def round_at(index: jax.Array) -> PyTree:
+        def entry(leaf: jax.Array, like: jax.Array) -> jax.Array:
+            leaf = jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False)
+            if checks.is_key(like):
+                return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
+            return leaf
+
+        return jax.tree.map(entry, bits, rounds)
+
+    def play(so_far: tuple[PyTree, PyTree, jax.Array]) -> tuple[PyTree, PyTree, jax.Array]:
+        carry, results, index = so_far
+        carry, result = step(carry, round_at(index))
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return carry, jax.tree.map(write, results, result), index + 1
+
+    def goes_on(so_far: tuple[PyTree, PyTree, jax.Array]) -> jax.Array:
+        return (so_far[2] < jnp.uint32(stop)) & jnp.logical_not(pause(so_far[0]))
+
+    shapes = jax.eval_shape(lambda: step(carry, round_at(jnp.uint32(0)))[1])
+    results = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.while_loop(goes_on, play, (carry, results, jnp.uint32(start)))
+
+
+def in_rounds(rows: PyTree, *shape: int) -> PyTree:
+    """Splits the leading axis into as many rounds as there are, each of this shape."""
+    count = checks.num_rows(rows=rows) // math.prod(shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *shape, *leaf.shape[1:]), rows)
 
 
 def scan_blocks(
@@ -71,7 +126,7 @@ def scan_blocks(
 ) -> tuple[PyTree, tuple[PyTree, PyTree]]:
     """Scans `shape` = (blocks, rounds in each). Returns the rounds' results and the summaries.
 
-    `checkpoint` acts on gradients only, and is free otherwise.
+    A gradient computes each block again, and on a CPU a block may be one kernel.
     """
     if memory.size_in_bytes(carry) <= _SMALL_STATE_BYTES:
         step = jax.checkpoint(step, prevent_cse=False)
@@ -81,7 +136,7 @@ def scan_blocks(
         carry, summary = summarize(carry)
         return carry, (results, summary)
 
-    return jax.lax.scan(jax.checkpoint(play_block, prevent_cse=False), carry, rows, length=shape[0])
+    return jax.lax.scan(fused(play_block), carry, rows, length=shape[0])
 
 
 def flatten(tree: PyTree, num_axes: int, count: int) -> PyTree:
@@ -110,12 +165,3 @@ def _square_blocks(num_rounds: int) -> tuple[int, ...]:
     root = max(math.isqrt(num_rounds), 1)
     length = min(range(root, root // 2, -1), key=lambda length: -num_rounds % length)
     return -(-num_rounds // length), length
-
-
-def _scan_first(step: Step, carry: PyTree, rows: PyTree, count: Scalar) -> tuple[PyTree, PyTree]:
-    def play(index: Scalar, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        carry, result = step(both[0], jax.tree.map(lambda leaf: leaf[index], rows))
-        return carry, jax.tree.map(lambda kept, new: kept.at[index].set(new), both[1], result)
-
-    shapes = jax.eval_shape(lambda: jax.lax.scan(step, carry, rows)[1])
-    return jax.lax.fori_loop(0, count, play, (carry, jax.tree.map(jnp.zeros_like, shapes)))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,12 @@ from jax.extend.core import get_opaque_trace_state
 from jax.flatten_util import ravel_pytree
 
 from jboost._core.types import ArrayLike, PyTree
+from jboost._kernels import options
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-Tuning: TypeAlias = tuple[tuple[str, bool | int | str], ...]
-# For a call on small arrays, this halves the time to compile.
-QUICK_COMPILE: Tuning = (
-    ("xla_backend_optimization_level", 1),
-    ("xla_cpu_use_fusion_emitters", False),
-)
-# XLA judges a gather by the size of its table, and shares it among threads. For one row of a tree
-# learner that gains nothing, and it doubles the time where the cores have no cache in common.
-FEW_THREADS: Tuning = (
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
-    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-)
+QUICK_COMPILE = options.QUICK_COMPILE
+FEW_THREADS: options.Options = ()
 
 
 def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
@@ -230,7 +221,9 @@ def write_if(
 
 
 def tuned_jit(
-    function: Callable[..., PyTree], tunings: Iterable[Tuning] = (QUICK_COMPILE,), **options: PyTree
+    function: Callable[..., PyTree],
+    tunings: Iterable[options.Options] = (QUICK_COMPILE,),
+    **settings: PyTree,
 ) -> Callable[..., PyTree]:
     """`jax.jit` with some tunings of a CPU's compiler. JAX allows none under a transformation."""
     with jax.core.eval_context():
@@ -238,21 +231,10 @@ def tuned_jit(
 
     @functools.cache
     def build(is_tuned: bool) -> Callable[..., PyTree]:
-        known = [pair for tuning in tunings if is_tuned and _is_known(tuning) for pair in tuning]
-        return jax.jit(function, compiler_options=dict(known), **options)
+        known = options.known(sum(tunings, ())) if is_tuned else {}
+        return jax.jit(function, compiler_options=known, **settings)
 
     return lambda *arguments: build(get_opaque_trace_state() == untransformed)(*arguments)
-
-
-@functools.cache
-def _is_known(tuning: Tuning) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0, compiler_options=dict(tuning)).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a later XLA may have dropped an option
-        return False
-    return True
 
 
 def scan_packing_scalars(

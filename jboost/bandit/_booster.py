@@ -12,6 +12,7 @@ from jboost.bandit import _decision
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit._estimates import ESTIMATES, Centred, Printed, estimated_loss
+from jboost.learners import WeakLearner
 from jboost.losses import Linear
 from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import ConvexSet, Simplex
@@ -83,6 +84,11 @@ class BanditBooster(Bandit):
             cost_bound=checks.positive("cost_bound", self.cost_bound),
             weak_regret=checks.non_negative("weak_regret", self.weak_regret),
         )
+
+    @property
+    def weak_learner(self) -> WeakLearner:
+        """The learner whose `Stack` is in the state. Drivers do its upkeep between rounds."""
+        return self.booster.weak_learner
 
     @property
     def decision_set(self) -> ConvexSet:

@@ -19,7 +19,9 @@ from jboost.learners._protocol import (
     StackedLearner,
     WeakLearner,
     as_stacked,
+    upkeep_is_postponed,
 )
+from jboost.learners._protocol import postponing_upkeep as postponing_upkeep
 from jboost.learners._random_trees import RandomTrees
 from jboost.learners._ridge import Ridge
 from jboost.learners._soft_trees import SoftTrees
@@ -48,4 +50,5 @@ __all__ = [
     "WeakLearner",
     "Weakened",
     "as_stacked",
+    "upkeep_is_postponed",
 ]

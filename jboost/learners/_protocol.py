@@ -14,6 +14,9 @@ from jboost._kernels import xla
 from jboost.learners._mixing import Mixer
 from jboost.sets import ConvexSet
 
+# A context manager for drivers. Its value is part of the key of JAX's caches.
+postponing_upkeep = jax.make_user_context(False)
+
 
 class WeakLearner(Struct, abc.ABC):
     """An online learner of linear losses. Write one copy; the booster stacks N with `vmap`.
@@ -130,6 +133,18 @@ class StackedLearner(WeakLearner):
         """Returns x⁰, which may be any point of the set. By default it is the centre."""
         return mixer.decision_set.center
 
+    def upkeep_is_due(self, stack: Stack) -> jax.Array | None:
+        """Returns whether `upkeep` has work to do, or `None` for a learner that never has any."""
+        return None
+
+    def upkeep(self, stack: Stack) -> Stack:
+        """Does one piece of rare and heavy work, such as renewing trees, if any is due.
+
+        `update_stack` must end by doing what is due, unless `upkeep_is_postponed()`. Then the
+        driver calls this between rounds, as a program apart, until nothing is due.
+        """
+        return stack
+
     def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
         """Returns each feature's share of what has been learnt, if the learner can tell."""
         raise NotImplementedError(f"{type(self).__name__} gives no feature importances")
@@ -186,6 +201,11 @@ class _Copies(StackedLearner):
 
         rows = contexts, feedback.gradients, feedback.weights
         return Stack(None, jax.lax.scan(learn, stack.copies, rows)[0])
+
+
+def upkeep_is_postponed() -> bool:
+    """Whether the driver of the round that is being traced sees to `StackedLearner.upkeep`."""
+    return postponing_upkeep.value
 
 
 def as_stacked(learner: WeakLearner) -> StackedLearner:

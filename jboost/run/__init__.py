@@ -1,7 +1,8 @@
-"""Drives an algorithm over a stream. `rounds` and `delay` also serve the other drivers."""
+"""Drives an algorithm over a stream. `rounds`, `delay` and `upkeep` serve the other drivers too."""
 
-from jboost.run._run import RunInterrupted, run
+from jboost.run._chunked import RunInterrupted
+from jboost.run._run import run
 from jboost.run.delay import Waiting
-from jboost.run.rounds import BanditTrace, Trace
+from jboost.run.traces import BanditTrace, Trace
 
 __all__ = ["BanditTrace", "RunInterrupted", "Trace", "Waiting", "run"]

@@ -1,52 +1,19 @@
-"""Drives an algorithm over a stream with `lax.scan`."""
+"""`run`: checks a stream, and plays it in one traced loop or from the host."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks, flatness, memory
+from jboost._core import checks, flatness
 from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
-from jboost._kernels import chunks, xla
 from jboost._kernels.loop import Row
-from jboost.learners import AdaptiveTrees
-from jboost.online import OnlineBooster
-from jboost.run import delay as _delay
-from jboost.run import rounds
+from jboost.run import _chunked, rounds
+from jboost.run._plan import Plan, play_all
 from jboost.run.delay import Waiting
 
-_LONGEST_DEFAULT_CHUNK = 10_000
-_PROGRESS_STEPS = 50
-_LIGHT_STATE_BYTES = 2**24  # trees with more than this have enough work in a round to share
-
-
-class RunInterrupted(KeyboardInterrupt):
-    """What Ctrl-C raises in `run`. It holds the work of the chunks that were finished.
-
-    Attributes:
-        state: The state after `num_rows` rows.
-        trace: The trace of those rows.
-        num_rows: How many rows were learnt. Go on from `contexts[num_rows:]`.
-        waiting: With a `delay`, those of them that were played only. Pass it on to `run`.
-    """
-
-    def __init__(
-        self, state: State, trace: PyTree, num_rows: int, waiting: Waiting | None = None
-    ) -> None:
-        super().__init__(state, trace, num_rows, waiting)
-        self.state, self.trace, self.num_rows, self.waiting = state, trace, num_rows, waiting
-
-    def __str__(self) -> str:
-        return f"stopped after {self.num_rows:,} rows; .state and .trace hold their results"
-
-
-class _Carry(NamedTuple):
-    """What one chunk hands to the next."""
-
-    state: State
-    waiting: Waiting | None
+_SMALLEST_SHORTENED = 128  # rows; up to here short streams share the compilation of long ones
 
 
 def run(
@@ -64,6 +31,7 @@ def run(
     first_row: Scalar = 0,
     delay: int = 0,
     waiting: Waiting | None = None,
+    record: Callable[..., PyTree] | None = None,
 ) -> tuple[Any, ...]:
     """Plays each row and then learns it, in one compiled loop.
 
@@ -81,10 +49,10 @@ def run(
         masks: For a bandit that takes them, the arms allowed in each row, shape (T, arms).
         batch_size: B. Each round plays B rows with one state and then learns them together. The
             last round may be short. Static under `jit`.
-        chunk_size: The rows in one call of the compiled loop, rounded up to whole rounds. A short
-            chunk is padded to this size, so streams of any length share one compilation. By
-            default the rows are cut into equal chunks of at most 10,000. Results do not depend on
-            it, and under `jit`, `vmap` or `grad` there is only one chunk.
+        chunk_size: The rows that are handed to the device at a time, rounded up to whole rounds.
+            By default there are 8,192, or fewer if they are wide. Streams of any length share one
+            compilation. Results do not depend on it, and under `jit`, `vmap` or `grad` there is
+            only one chunk.
         progress: Whether to show a bar that moves after each chunk. Needs `jboost[progress]`.
         first_row: The rows already played with this `key`, so that a bandit's run in several
             calls draws what it would in one.
@@ -92,6 +60,9 @@ def run(
             not learnt in this call. Static under `jit`.
         waiting: The rows that an earlier call played and did not learn, or `Waiting()` for none.
             Those that have waited `delay` rows already are learnt first.
+        record: A function `record(algorithm, state, context, target)`, which is called for each
+            row with the state that plays it. The pytrees that it returns are stacked in
+            `trace.records`. A new function compiles again.
 
     Returns:
         The new state, and a `Trace` or, for a bandit, a `BanditTrace`. If `waiting` is given,
@@ -116,8 +87,11 @@ def run(
     """
     rounds.check_algorithm(algorithm)
     rows = _check_rows(algorithm, state, contexts, targets, weights, masks)
-    batch_size = checks.integer("batch_size", batch_size)
-    chunk_size = _choose_chunk_size(chunk_size, len(rows.weight), batch_size, progress)
+    count = len(rows.weight)
+    batch_size = min(checks.integer("batch_size", batch_size), _room_for(count))
+    chunk_size = None if chunk_size is None else checks.integer("chunk_size", chunk_size)
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of four arguments, got {record!r}")
     if not checks.is_traced(first_row):
         first_row = np.uint32(checks.integer("first_row", first_row, least=0) % 2**32)
     if not rounds.is_bandit(algorithm):
@@ -131,23 +105,21 @@ def run(
     if returns_waiting and not isinstance(waiting, Waiting):
         raise TypeError(f"waiting must be jboost.Waiting() or one from run, got {waiting!r}")
     if delay and not returns_waiting:
-        delay, waiting = min(delay, max(len(rows.weight), chunk_size)), Waiting()  # saves memory
+        delay, waiting = min(delay, _room_for(count)), Waiting()
     if waiting is not None:
-        rows = rows._replace(is_real=np.ones(len(rows.weight), bool))
+        rows = rows._replace(is_real=np.ones(count, bool))
 
-    carry = _Carry(state, waiting)
-    if checks.is_staged() or checks.is_traced(algorithm, carry, rows, key, first_row):
-        carry, trace = _scan(algorithm, key, batch_size, delay, carry, rows, first_row)
+    plan = Plan(algorithm, batch_size, delay, record)
+    if checks.is_staged() or checks.is_traced(plan, state, waiting, rows, key, first_row):
+        results = play_all(plan, state, waiting, rows, key, first_row)
     else:
-        placed, key, carry = _to_device((algorithm, key, carry))
-        program = _light_scan if _has_light_rounds(algorithm, carry.state, batch_size) else _scan
+        results = _chunked.play(plan, state, waiting, rows, key, first_row, chunk_size, progress)
+    return results if returns_waiting else results[:2]
 
-        def scan(carry: _Carry, chunk: Row, done: int = 0) -> tuple[_Carry, PyTree]:
-            number = np.uint32((int(first_row) + done) % 2**32)
-            return program(placed, key, batch_size, delay, carry, *_to_device((chunk, number)))
 
-        carry, trace = _scan_chunks(algorithm, scan, carry, rows, chunk_size, progress)
-    return (carry.state, trace, carry.waiting) if returns_waiting else (carry.state, trace)
+def _room_for(count: int) -> int:
+    """A mini-batch or a delay that is longer than the stream is cut to this, to save memory."""
+    return max(1 << (count - 1).bit_length(), _SMALLEST_SHORTENED)
 
 
 def _check_rows(
@@ -158,101 +130,17 @@ def _check_rows(
     weights: ArrayLike,
     masks: ArrayLike,
 ) -> Row:
-    contexts, targets = checks.floats("contexts", contexts), checks.arrays("targets", targets)
+    contexts = checks.floats_in_place("contexts", contexts)
+    targets = checks.arrays("targets", targets)
     count = checks.num_rows(contexts=contexts, targets=targets)
     if hasattr(state, "context_shape"):
         if contexts.shape == (0,):
             contexts = contexts.reshape(0, *(size or 1 for size in state.context_shape))
-        contexts = checks.floats("contexts", contexts, (count, *state.context_shape))
+        contexts = checks.floats_in_place("contexts", contexts, (count, *state.context_shape))
         contexts = flatness.watch(algorithm, state, contexts)  # the loop's trace may be cached
-    weights = checks.floats("weights", np.ones(count) if weights is None else weights, (count,))
+    weights = np.ones(count) if weights is None else weights
+    weights = checks.floats_in_place("weights", weights, (count,))
     if masks is not None:
         rounds.check_takes_masks(algorithm)
         masks = rounds.check_masks(masks, targets)
     return Row(contexts, targets, weights, masks)
-
-
-def _choose_chunk_size(chunk_size: int | None, count: int, batch_size: int, progress: bool) -> int:
-    if chunk_size is None:
-        num_chunks = max(-(-count // _LONGEST_DEFAULT_CHUNK), _PROGRESS_STEPS if progress else 1)
-        chunk_size = max(-(-count // num_chunks), 1)
-    return -(-checks.integer("chunk_size", chunk_size) // batch_size) * batch_size
-
-
-def _has_light_rounds(algorithm: Algorithm, state: State, batch_size: int) -> bool:
-    return (
-        batch_size == 1
-        and isinstance(algorithm, OnlineBooster)
-        and isinstance(algorithm.learner, AdaptiveTrees)
-        and memory.size_in_bytes(state) <= _LIGHT_STATE_BYTES
-    )
-
-
-def _scan_chunks(
-    algorithm: Algorithm,
-    scan: Callable[..., tuple[_Carry, PyTree]],
-    carry: _Carry,
-    rows: Row,
-    chunk_size: int,
-    progress: bool,
-) -> tuple[_Carry, PyTree]:
-    if not len(rows.weight):
-        return scan(carry, rows)
-    if carry.waiting is not None and carry.waiting.weights is None:
-        # Empty rows in its place give the first chunk the shapes, and the compilation, of the rest.
-        shapes = jax.eval_shape(scan, carry, next(chunks.cut(rows, chunk_size))[1])[0].waiting
-        lessons = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes.lessons)
-        weights = np.zeros(shapes.weights.shape, shapes.weights.dtype)
-        carry = carry._replace(waiting=_to_device(Waiting(lessons, weights)))
-    done, traces = 0, []
-    try:
-        with chunks.progress_bar(progress, len(rows.weight), "row") as advance:
-            for count, chunk in chunks.cut(rows, chunk_size):
-                following, trace = scan(carry, chunk, done)
-                if checks.is_traced(following, trace):  # a loss closes over a traced value
-                    return scan(carry, rows)
-                traces.append(jax.device_get(trace))  # this waits for the chunk
-                if traces[-1].skipped[:count].any():
-                    skipped = chunks.join(traces, done + count).skipped
-                    weights = jax.device_get(rows.weight)[: done + count]
-                    rounds.raise_if_skipped(algorithm, skipped, weights)
-                carry, done = following, done + count
-                advance(count)
-            return carry, jax.device_put(chunks.join(traces, done))
-    except KeyboardInterrupt:
-        if not traces:
-            shapes = jax.eval_shape(scan, carry, next(chunks.cut(rows, chunk_size))[1])[1]
-            traces.append(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-        trace = jax.device_put(chunks.join(traces, done))
-        raise RunInterrupted(carry.state, trace, done, carry.waiting) from None
-
-
-def _to_device(tree: PyTree) -> PyTree:
-    """Transfers what is on the host explicitly, as `jax.transfer_guard` asks."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
-
-
-def _play(
-    algorithm: Algorithm,
-    key: ArrayLike,
-    batch_size: int,
-    delay: int,
-    carry: _Carry,
-    rows: Row,
-    first_row: Scalar,
-) -> tuple[_Carry, PyTree]:
-    state, waiting = carry
-    if key is not None:  # a row's key depends on its number alone, however the rows are grouped
-        numbers = jnp.uint32(first_row) + jnp.arange(len(rows.weight), dtype=jnp.uint32)
-        rows = rows._replace(key=jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
-    if waiting is None:
-        state, trace = rounds.play_rows(algorithm, state, rows, batch_size)
-    else:
-        state, waiting, trace = _delay.play_rows_late(
-            algorithm, state, waiting, rows, batch_size, delay
-        )
-    return _Carry(state, waiting), trace
-
-
-_scan = jax.jit(_play, static_argnums=(2, 3))
-_light_scan = xla.tuned_jit(_play, [xla.FEW_THREADS], static_argnums=(2, 3))

@@ -1,6 +1,5 @@
 """Late targets: rows wait in a ring between being played and being learnt."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -64,24 +63,17 @@ def play_late(
     return (state, Queue(kept[0], kept[1], head)), entry
 
 
-def play_rows_late(
-    algorithm: Algorithm, state: State, waiting: Waiting, rows: Row, batch_size: int, delay: int
-) -> tuple[State, Waiting, PyTree]:
-    """`play_rows` with a delay. Rows that have already waited that long are learnt first."""
-    batch = (batch_size,) if batch_size > 1 else ()
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(batch + leaf.shape[1:], leaf.dtype), rows)
-    queue = empty_queue(algorithm, state, row, delay)
-    if waiting.weights is not None:
-        state, queue = _resume(algorithm, state, waiting, queue, delay)
-    step = functools.partial(play_late, algorithm)
-    (state, queue), trace = loop.scan_rows(step, (state, queue), rows, *batch)
+def waiting_in(queue: Queue, delay: int) -> Waiting:
     places = (queue.head - delay + jnp.arange(delay, dtype=jnp.int32)) % len(queue.weights)
-    return state, Waiting(*jax.tree.map(lambda ring: ring[places], queue[:2])), trace
+    return Waiting(*jax.tree.map(lambda ring: ring[places], queue[:2]))
 
 
-def _resume(
+def resume(
     algorithm: Algorithm, state: State, waiting: Waiting, queue: Queue, delay: int
 ) -> tuple[State, Queue]:
+    """Fills an empty queue. Rows that have already waited `delay` rows are learnt first."""
+    if waiting.weights is None:
+        return state, queue
     rows, count = (waiting.lessons, waiting.weights), len(waiting.weights)
     if count > delay:
         lessons, weights = jax.tree.map(lambda leaf: leaf[: count - delay], rows)

@@ -1,47 +1,16 @@
 """One round of any algorithm, through its public methods alone. The drivers are built on it."""
 
-import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jboost._core import checks
-from jboost._core.stored import stored_as
 from jboost._core.struct import select
-from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
-from jboost._kernels import loop
+from jboost._core.types import Algorithm, ArrayLike, PyTree, State, Target
 from jboost._kernels.loop import Row
-
-
-@stored_as("jboost.Trace")
-class Trace(NamedTuple):
-    """What happened in each row of a run. Every field has one entry per row."""
-
-    actions: jax.Array
-    """The actions, each chosen before its target was seen."""
-    losses: jax.Array
-    """Their losses, unweighted. 0 in a skipped row."""
-    skipped: jax.Array
-    """Whether a bad target or weight left the state as it was."""
-
-
-@stored_as("jboost.BanditTrace")
-class BanditTrace(NamedTuple):
-    """What happened in each row of a bandit's run: a log for off-policy evaluation."""
-
-    actions: jax.Array
-    """The points played."""
-    losses: jax.Array
-    """Their costs, the only ones that the bandit saw. 0 in a skipped row."""
-    skipped: jax.Array
-    """Whether a bad cost, mask or weight left the state as it was."""
-    arms: jax.Array
-    """The arms played."""
-    probabilities: jax.Array
-    """The probability that each arm had of being played, shape (rows, arms)."""
+from jboost.run.traces import BanditTrace, Trace
 
 
 def is_bandit(algorithm: Algorithm) -> bool:
@@ -86,14 +55,6 @@ def raise_if_skipped(algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLik
     checks.refuse_unless(~skipped, "cost" if is_bandit(algorithm) else "target", "finite")
 
 
-def play_rows(
-    algorithm: Algorithm, state: State, rows: Row, batch_size: int = 1, count: Scalar = None
-) -> tuple[State, PyTree]:
-    """Plays and learns all the rows, or the first `count`. Returns the state and the trace."""
-    step = functools.partial(play, algorithm)
-    return loop.scan_rows(step, state, rows, batch_size if batch_size > 1 else None, count)
-
-
 def play(algorithm: Algorithm, state: State, row: Row) -> tuple[State, PyTree]:
     """Plays a row, or a mini-batch with one state, and learns it. Returns that part of a trace."""
     lesson, action = _prepare(algorithm, state, row)
@@ -111,6 +72,15 @@ def rehearse(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, PyTr
     lesson, _ = _prepare(algorithm, state, row)
     decided = row._replace(decision=lesson[1]) if is_bandit(algorithm) else row
     return lesson, play(algorithm, state, decided)[1]
+
+
+def recorded(record: Callable[..., PyTree], algorithm: Algorithm, state: State, row: Row) -> PyTree:
+    """What a user's `record` says of a row, or of each row of a mini-batch."""
+
+    def one(context: ArrayLike, target: Target) -> PyTree:
+        return checks.arrays("what record returns", record(algorithm, state, context, target))
+
+    return jax.tree.map(jnp.asarray, each(one, row)(row.context, row.target))
 
 
 def choose(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array]:

@@ -51,7 +51,7 @@ def test_waiting_rows_carry_over_to_the_next_call_and_compile_nothing(algorithm,
                 algorithm, state, *rows, first_row=start, waiting=waiting, **options
             )
             losses.append(trace.losses)
-    assert "jit(_play)" not in compiled
+    assert "jit(play_rounds)" not in compiled
     assert_same((state, np.concatenate(losses)), (whole[0], whole[1].losses))
 
 

@@ -1,7 +1,9 @@
 """`run`: what it computes, mini-batches, chunks, interrupts and bad input."""
 
 import contextlib
+import functools
 import importlib
+import pickle
 import sys
 
 import jax
@@ -13,7 +15,7 @@ from jboost import losses, sets
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same, compilations
 
-run_module = importlib.import_module("jboost.run")
+run_module = importlib.import_module("jboost.run._chunked")
 BOOSTER = drivers.booster()
 CONTEXTS, TARGETS = drivers.regression()
 
@@ -54,12 +56,14 @@ def test_a_mini_batch_is_played_with_one_state_and_the_last_may_be_short(state):
     assert_close(after, state)
 
 
-def test_a_chunk_never_splits_a_mini_batch(state):
+def test_a_chunk_never_splits_a_mini_batch(state, monkeypatch):
+    with interrupt_at_call(monkeypatch, 1), pytest.raises(jboost.RunInterrupted) as caught:
+        jboost.run(BOOSTER, state, CONTEXTS, TARGETS, batch_size=20, chunk_size=30)
+    assert caught.value.num_rows == 40
     assert_close(
         jboost.run(BOOSTER, state, CONTEXTS, TARGETS, batch_size=20, chunk_size=41),
         jboost.run(BOOSTER, state, CONTEXTS, TARGETS, batch_size=20),
     )
-    assert run_module._choose_chunk_size(30, ROWS, 20, progress=False) == 40
 
 
 def test_chunks_change_nothing_and_streams_of_any_length_share_one_compilation(state, whole):
@@ -72,8 +76,46 @@ def test_chunks_change_nothing_and_streams_of_any_length_share_one_compilation(s
     assert_same(one_row.actions, whole[1].actions[:1])
 
 
+def test_no_length_compiles_again_with_nothing_set(state, whole):
+    contexts, targets = jax.device_put(drivers.regression(rows=9000))
+    with compilations() as compiled:
+        jboost.run(BOOSTER, state, CONTEXTS[:3], TARGETS[:3])
+        assert len(jboost.run(BOOSTER, state, contexts, targets)[1].losses) == 9000
+    assert not compiled
+
+
+def test_a_mini_batch_longer_than_the_stream_takes_the_memory_of_the_stream(state):
+    def arrays(batch_size):
+        run = functools.partial(jboost.run, batch_size=batch_size)
+        program = jax.jit(run).lower(BOOSTER, state, CONTEXTS, TARGETS).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert arrays(10**6) < 10**5
+    after, _ = jboost.run(BOOSTER, state, CONTEXTS, TARGETS, batch_size=10**10, chunk_size=10**11)
+    assert_close(after, BOOSTER.update_batch(state, CONTEXTS, TARGETS)[0])
+
+
+def watch(algorithm, state, context, target):
+    return {"error": algorithm.predict(state, context) - target, "context": context}
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 20, "delay": 3}])
+def test_records_are_taken_with_the_state_that_plays_the_row(state, options):
+    run = functools.partial(jboost.run, record=watch, chunk_size=10, **options)
+    for play in run, jax.jit(run):
+        trace = play(BOOSTER, state, CONTEXTS, TARGETS)[1]
+        actions, _, _ = trace
+        assert isinstance(trace, jboost.Trace)
+        assert_close(trace.records, {"error": actions - TARGETS, "context": CONTEXTS})
+    assert_same(pickle.loads(pickle.dumps(trace))._replace(losses=0).records, trace.records)
+
+
+def test_a_trace_has_no_records_unless_they_are_asked_for(whole):
+    assert whole[1].records is None and type(whole[1]) is jboost.Trace
+
+
 def test_a_long_run_is_chunked_by_default(state, monkeypatch):
-    monkeypatch.setattr(run_module, "_LONGEST_DEFAULT_CHUNK", 10)
+    monkeypatch.setattr(run_module, "_MOST_ROWS", 10)
     with interrupt_at_call(monkeypatch, 4), pytest.raises(jboost.RunInterrupted) as caught:
         jboost.run(BOOSTER, state, CONTEXTS, TARGETS)
     assert caught.value.num_rows == 40
@@ -81,7 +123,7 @@ def test_a_long_run_is_chunked_by_default(state, monkeypatch):
 
 @contextlib.contextmanager
 def interrupt_at_call(monkeypatch, number):
-    scan, calls = run_module._scan, []
+    scan, calls = run_module._play_chunk, []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -90,7 +132,7 @@ def interrupt_at_call(monkeypatch, number):
         return scan(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(run_module, "_scan", interrupted)
+        patch.setattr(run_module, "_play_chunk", interrupted)
         yield
 
 
@@ -161,6 +203,7 @@ def test_under_jit_a_bad_target_is_skipped_and_flagged(state):
         ({"masks": np.ones(ROWS)}, TypeError, "takes no masks"),
         ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),
         ({"chunk_size": 2.5}, TypeError, "chunk_size must be an integer"),
+        ({"record": "errors"}, TypeError, "record must be a function"),
         ({"first_row": -1}, ValueError, "first_row must be at least 0"),
         ({"state": None}, TypeError, "state must come from init"),
         ({"algorithm": drivers.Descent()}, TypeError, "algorithm must be an OnlineBooster"),

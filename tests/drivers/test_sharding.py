@@ -58,7 +58,7 @@ def test_an_existing_state_can_be_sharded_and_stays_so_through_chunks_and_single
     sharded = jboost.shard(jax.device_get(state))
     with drivers.compilations() as compiled:
         sharded, trace = jboost.run(booster, sharded, CONTEXTS, TARGETS, chunk_size=10)
-    assert compiled.count("jit(_play)") == 1
+    assert compiled.count("jit(play_rounds)") == 1
     assert_close((sharded, trace), jboost.run(booster, state, CONTEXTS, TARGETS))
     assert_split_in_two(booster.update(sharded, CONTEXTS[0], TARGETS[0])[0])
 

@@ -109,6 +109,12 @@ class ArmBandit(Bandit):
     @abc.abstractmethod
     def _model(self) -> CostModel | PaperModel: ...
 
+    @property
+    def weak_learner(self) -> WeakLearner:
+        """The learner whose `Stack` is in the state. Drivers do its upkeep between rounds."""
+        model = self._model
+        return (model.bandit if isinstance(model, PaperModel) else model.booster).weak_learner
+
     def _read_contexts(
         self, state: ContextualState, contexts: ArrayLike, arms: ArrayLike
     ) -> tuple[jax.Array, int]:

@@ -41,34 +41,49 @@ class Renewals(NamedTuple):
     def empty(cls, features: int) -> Self:
         return cls(jnp.zeros(()), jnp.zeros(()), jnp.ones(features))
 
-    def advance(
+    @property
+    def is_due(self) -> jax.Array:
+        return self.owed >= 1
+
+    def after_round(self, live: jax.Array, age: jax.Array, num_trees: int) -> "Renewals":
+        """Adds what a round of B rows owes."""
+        groups = _num_groups(num_trees)
+        pace = max(groups, _FEWEST_GROUPS) / (_LIFETIME * jnp.clip(age, 1, _OLDEST))
+        pace = jnp.where(self.done < groups, 1, pace)  # a tree with no splits should not wait
+        owed = jnp.minimum(jnp.sum(live, dtype=float) * pace, most_turns(len(live), num_trees))
+        return self._replace(owed=self.owed + owed)
+
+    def take_turns(
         self,
+        turns: int,
         seed: jax.Array,
         splits: SplitTable,
         leaves: Leaves,
         window: Window,
-        live: jax.Array,
-        age: jax.Array,
         horizon: jax.Array,
         candidates: int,
     ) -> tuple["Renewals", SplitTable, Leaves]:
-        """One round of B rows, after which the next groups of trees are renewed if that is due."""
-        count = splits.table.shape[2]
-        groups = -(-count // -(-count // _GROUPS))
-        turns = min(-(-len(live) // _ROWS_A_TURN), groups)
-        pace = max(groups, _FEWEST_GROUPS) / (_LIFETIME * jnp.clip(age, 1, _OLDEST))
-        pace = jnp.where(self.done < groups, 1, pace)  # a tree with no splits should not wait
-        owed = self.owed + jnp.minimum(jnp.sum(live, dtype=float) * pace, turns)
+        """Renews as many groups of trees as are owed, and at most `turns`."""
+        groups = _num_groups(splits.table.shape[2])
 
         def turn(trees: _Trees, number: jax.Array) -> tuple[_Trees, None]:
             done = (self.done + number).astype(jnp.int32)
-            due = owed >= number + 1
+            due = self.owed >= number + 1
             return _renew_if(due, seed, done, groups, trees, window, horizon, candidates), None
 
         trees = _Trees(splits, leaves, self.merits)
         splits, leaves, merits = jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float))[0]
-        renewed = jnp.minimum(jnp.floor(owed), turns)
-        return Renewals(owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
+        renewed = jnp.minimum(jnp.floor(self.owed), turns)
+        return Renewals(self.owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
+
+
+def most_turns(batch_size: int, num_trees: int) -> int:
+    """How many groups one round may renew."""
+    return min(-(-batch_size // _ROWS_A_TURN), _num_groups(num_trees))
+
+
+def _num_groups(num_trees: int) -> int:
+    return -(-num_trees // -(-num_trees // _GROUPS))
 
 
 def _renew_if(

@@ -10,7 +10,7 @@ from jboost._core.types import ArrayLike, Scalar
 from jboost._core.vectors import divide
 from jboost._kernels import xla
 from jboost.learners import _draws
-from jboost.learners._adaptive import steps
+from jboost.learners._adaptive import renewal, steps
 from jboost.learners._adaptive.rate import compare_with_last_steps
 from jboost.learners._adaptive.residuals import observe
 from jboost.learners._adaptive.splits import SplitTable
@@ -19,7 +19,7 @@ from jboost.learners._adaptive.window import PastRows
 from jboost.learners._leaves import Leaves
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
-from jboost.learners._protocol import Feedback, Stack, StackedLearner
+from jboost.learners._protocol import Feedback, Stack, StackedLearner, upkeep_is_postponed
 
 _WATCHED = 32  # copies whose last steps set the rate
 _IMPORTANCE_ROWS = 512
@@ -166,19 +166,28 @@ class AdaptiveTrees(StackedLearner):
 
         # 5. Renewal.
         window = window.write(rows, jnp.concatenate([live, replayed]), ages)
-        renewal, splits, leaves = now.renewal.advance(
-            shared.seed,
-            shared.splits,
-            leaves,
-            window,
-            live,
-            now.curvature.rows,
-            horizon,
-            self.candidates,
+        owed = now.renewal.after_round(live, now.curvature.rows, mixer.num_learners)
+        now = now._replace(rate=rate, ring=window.ring, renewal=owed)
+        stack = Stack(shared._replace(rows=window.table, last_steps=last_steps), leaves)
+        if not upkeep_is_postponed():
+            stack, now = self._renew(stack, now, renewal.most_turns(count, mixer.num_learners))
+        numbers = jnp.where(live.any(), now.packed(), shared.numbers)
+        return Stack(stack.shared._replace(numbers=numbers), stack.copies)
+
+    def upkeep_is_due(self, stack: Stack) -> jax.Array | None:
+        is_own = isinstance(stack.shared, AdaptiveShared)  # a subclass may keep more in it
+        return stack.shared.statistics.renewal.is_due if is_own else None
+
+    def upkeep(self, stack: Stack) -> Stack:
+        (shared, leaves), statistics = self._renew(stack, stack.shared.statistics, 1)
+        return Stack(shared._replace(numbers=statistics.packed()), leaves)
+
+    def _renew(self, stack: Stack, now: Statistics, turns: int) -> tuple[Stack, Statistics]:
+        (shared, leaves), horizon = stack, steps.horizon(now, self.window)
+        done, splits, leaves = now.renewal.take_turns(
+            turns, shared.seed, shared.splits, leaves, shared.window(now), horizon, self.candidates
         )
-        numbers = now._replace(rate=rate, ring=window.ring, renewal=renewal).packed()
-        numbers = jnp.where(live.any(), numbers, shared.numbers)
-        return Stack(AdaptiveShared(numbers, splits, window.table, last_steps, shared.seed), leaves)
+        return Stack(shared._replace(splits=splits), leaves), now._replace(renewal=done)
 
     def feature_importances(self, stack: Stack, mixer: Mixer) -> jax.Array:
         """How much the output on the recent rows changes when a feature comes from other rows."""

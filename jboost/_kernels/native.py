@@ -1,0 +1,128 @@
+"""Asks XLA to compile a whole program as one native function on a CPU.
+
+XLA otherwise starts each operation of a round apart, which takes longer than a light round's
+arithmetic. It does not document the request, so callers keep the ordinary program at hand.
+"""
+
+import functools
+import importlib
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.dtypes import float0
+from jax.extend import core
+
+from jboost._core import checks
+from jboost._core.types import Jaxpr
+from jboost._kernels import rewrites
+
+# Past this many numbers in one operation, XLA's threads and libraries gain more than they cost.
+_MOST_WORK = 2**18
+_TOUCH_A_PART = ("scatter", "dynamic_update_slice")  # their result is the whole table
+_MOVE_NOTHING = ("reshape", "squeeze", "stop_gradient", "convert_element_type", "copy")
+# These need XLA's runtime. Some would fail only once they were run.
+_NEEDS_RUNTIME = re.compile(
+    r"hlo\.(all_|cholesky|collective_|convolution|custom_call|fft|infeed|outfeed|recv|rng|scatter"
+    r"|select_and_scatter|send|sort|top_k|triangular_solve)"
+)
+
+
+def is_enabled() -> bool:
+    """Whether kernels may be tried. `JBOOST_ONE_KERNEL=0` turns them off."""
+    is_wanted = os.environ.get("JBOOST_ONE_KERNEL") != "0" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return is_wanted and _metadata_call() is not None
+
+
+def is_light(jaxpr: Jaxpr) -> bool:
+    """Whether a program has no side effect, and would gain from being one kernel."""
+    return not jaxpr.effects and _largest_work(jaxpr, in_loop=False) <= _MOST_WORK
+
+
+def as_kernel(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
+    """The program as a function of its flat arguments, for lowering only."""
+    function = core.jaxpr_as_fun(rewrites.as_loops(jaxpr))
+
+    def call(*arguments: jax.Array) -> list[jax.Array]:
+        passed = {place: x for place, x in enumerate(arguments) if x.size and x.dtype != float0}
+
+        def kernel(passed: dict[int, jax.Array]) -> tuple[list[jax.Array], jax.Array]:
+            passed, never = _all_read(passed)
+            empty = (np.zeros(x.shape, x.dtype) for p, x in enumerate(arguments) if p not in passed)
+            given = [passed[p] if p in passed else next(empty) for p in range(len(arguments))]
+            return function(*given), never
+
+        return _metadata_call()(kernel, xla_cpu_small_call="true", inlineable="false")(passed)[0]
+
+    return call
+
+
+def checked(lowered: jax.stages.Lowered) -> jax.stages.Lowered:
+    """Raises `NotImplementedError` for a lowered kernel that is known not to work."""
+    if found := _NEEDS_RUNTIME.search(lowered.as_text()):
+        raise NotImplementedError(f"one kernel cannot hold {found[0]}")
+    return lowered
+
+
+def _all_read(arguments: dict[int, jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
+    """XLA ends the process if a kernel ignores an argument, so this reads each, to no effect.
+
+    Returns the arguments and a flag that is false. The small ones wait for the flag, since XLA
+    would copy a table that might be written before it is read here.
+    """
+
+    def first(array: jax.Array) -> jax.Array:
+        array = jax.random.key_data(array) if checks.is_key(array) else array
+        corner = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+        return jax.lax.convert_element_type(jnp.real(corner), jnp.float32).reshape(())
+
+    def later(array: jax.Array) -> jax.Array:
+        is_small = array.size == 1 and not checks.is_key(array)
+        return jax.lax.select(never, jax.lax.full_like(array, 0), array) if is_small else array
+
+    total = functools.reduce(jax.lax.add, map(first, arguments.values()), np.float32(0))
+    never = jax.lax.lt(total, np.float32(0)) & jax.lax.gt(total, np.float32(0))
+    return {place: later(array) for place, array in arguments.items()}, never
+
+
+@functools.cache
+def _metadata_call() -> Any:
+    for module in "xla_metadata", "scheduling_groups":
+        try:
+            return importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
+        except (ImportError, AttributeError):
+            continue
+    return None
+
+
+def _largest_work(jaxpr: Jaxpr, in_loop: bool) -> int:
+    """The most numbers that one operation of a loop computes in every turn."""
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        inner = list(core.jaxprs_in_params(params))
+        if name == "cond":  # any branch but the one for this device may be rare
+            devices = params.get("branches_platforms") or ()
+            inner = [b for b, d in zip(inner, devices, strict=False) if d and "cpu" in d][:1]
+        if name == "cond" or (inner and not name.startswith(_TOUCH_A_PART)):
+            repeats = in_loop or name in ("while", "scan")
+            sizes += [_largest_work(branch, repeats) for branch in inner]
+        elif in_loop and name not in _MOVE_NOTHING:
+            sizes.append(_work(equation))
+    return max(sizes)
+
+
+def _work(equation: Any) -> int:
+    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+    if name.startswith(_TOUCH_A_PART):
+        return max(operand.size for operand in operands[1:])
+    size = max((variable.aval.size for variable in equation.outvars), default=0)
+    if name == "dot_general":
+        contracted = equation.params["dimension_numbers"][0][0]
+        return size * math.prod(operands[0].shape[axis] for axis in contracted)
+    return size

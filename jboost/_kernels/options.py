@@ -1,0 +1,37 @@
+"""Options of XLA's CPU compiler. None is documented, so each is tried before it is used."""
+
+import functools
+from typing import TypeAlias
+
+import jax
+
+Options: TypeAlias = tuple[tuple[str, bool | int | str], ...]
+
+# For a call on small arrays, this halves the time to compile.
+QUICK_COMPILE: Options = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+ONE_KERNEL: Options = (
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a kernel cannot call this library
+    ("xla_cpu_prefer_vector_width", 512),  # a processor without such vectors ignores it
+    ("xla_cpu_use_fusion_emitters", False),
+)
+
+
+@functools.cache
+def known(options: Options) -> dict[str, bool | int | str]:
+    """Those of the options that this release of XLA takes, if the default device is a CPU."""
+    if not options or jax.default_backend() != "cpu":
+        return {}
+    return dict(option for option in options if _is_known(*option))
+
+
+@functools.cache
+def _is_known(name: str, value: bool | int | str) -> bool:
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
