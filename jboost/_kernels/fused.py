@@ -137,19 +137,21 @@ def _has_rules() -> bool:
     """Whether the rules above work with this release of JAX, whose tracers they look into."""
 
     def double(x: jax.Array) -> jax.Array:
-        varying, constant = _bind(lambda x: (2 * x, 1.0), x)
+        varying, constant = _bind(jax.checkpoint(lambda x: (2 * x, 1.0)), x)
         return varying + constant
 
     try:
-        traced = jax.make_jaxpr(jax.vmap(jax.grad(double)))(jax.ShapeDtypeStruct((2,), "float32"))
+        traced = jax.jit(jax.vmap(jax.grad(double))).trace(jax.ShapeDtypeStruct((2,), "float32"))
+        traced.lower(lowering_platforms=("tpu",))  # as on any device but a CPU, with no trial
     except Exception:
         return False
-    calls = [equation.outvars for equation in traced.eqns if equation.primitive is _fused_p]
+    calls = [equation.outvars for equation in traced.jaxpr.eqns if equation.primitive is _fused_p]
     return [[result.aval.shape for result in call] for call in calls] == [[(2,), ()], [()]]
 
 
 _fused_p.def_impl(lambda *operands, jaxpr: core.jaxpr_as_fun(jaxpr)(*operands))
 _fused_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+_fused_p.to_lojax = lambda *x, jaxpr: _fused_p.bind(*x, jaxpr=native.expanded(jaxpr))  # type: ignore[method-assign]
 ad.primitive_jvps[_fused_p] = _jvp
 ad.primitive_transposes[_fused_p] = _transpose
 batching.primitive_batchers[_fused_p] = _batch

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import float0
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jboost._core import checks
 from jboost._core.types import Jaxpr
@@ -41,12 +42,21 @@ def is_enabled() -> bool:
 
 def is_light(jaxpr: Jaxpr) -> bool:
     """Whether a program has no side effect, and would gain from being one kernel."""
-    return not jaxpr.effects and _largest_work(jaxpr, in_loop=False) <= _MOST_WORK
+    avals = *jaxpr.in_avals, *jaxpr.out_avals
+    if jaxpr.effects or any(getattr(aval, "is_high", False) for aval in avals):
+        return False
+    return _largest_work(expanded(jaxpr), in_loop=False) <= _MOST_WORK
+
+
+def expanded(jaxpr: Jaxpr) -> Jaxpr:
+    """Later releases of JAX keep some calls, such as `checkpoint`, opaque until they lower them."""
+    is_opaque = getattr(jaxpr, "is_high", False) and hasattr(partial_eval, "lower_jaxpr2")
+    return partial_eval.lower_jaxpr2(jaxpr) if is_opaque else jaxpr  # type: ignore[attr-defined]
 
 
 def as_kernel(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
     """The program as a function of its flat arguments, for lowering only."""
-    function = core.jaxpr_as_fun(rewrites.as_loops(jaxpr))
+    function = core.jaxpr_as_fun(rewrites.as_loops(expanded(jaxpr)))
 
     def call(*arguments: jax.Array) -> list[jax.Array]:
         passed = {place: x for place, x in enumerate(arguments) if x.size and x.dtype != float0}

@@ -2,6 +2,7 @@
 
 import importlib
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -98,11 +99,14 @@ def test_what_a_kernel_cannot_hold_runs_as_usual(extra, kernels):
 
 
 def test_a_kernel_that_xla_refuses_runs_as_usual(monkeypatch, kernels):
-    monkeypatch.setattr(native, "checked", lambda lowered: lowered)
-    booster = cases.booster(Awkward(), num_learners=3)
-    found = play(booster)
-    assert kernels == [False]
-    assert_close(jax.jit(jboost.run)(booster, cases.start(booster), CONTEXTS, TARGETS), found)
+    def refuse(*options):
+        raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
+
+    monkeypatch.setattr(native, "checked", lambda lowered: types.SimpleNamespace(compile=refuse))
+    booster = cases.booster(num_learners=3)
+    found, arguments = play(booster), (booster, cases.start(booster), CONTEXTS, TARGETS)
+    assert kernels == [False] and not asks_for_a_kernel(jboost.run, *arguments)
+    assert_close(jax.jit(jboost.run)(*arguments), found)
 
 
 def test_a_release_of_jax_without_the_means_runs_as_usual(monkeypatch, kernels):
