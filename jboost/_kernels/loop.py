@@ -78,11 +78,13 @@ def play_rounds(
     start: Scalar,
     stop: Scalar,
     pause: Callable[[PyTree], Scalar] = lambda carry: False,
+    results: PyTree = None,
 ) -> tuple[PyTree, PyTree, jax.Array]:
     """`lax.scan` over `rounds[start:stop]`, whose ends may be traced. It has no gradient.
 
     It ends early, before a round, if `pause(carry)` holds. Returns the carry, a result for each
-    of all the rounds, which is 0 where none was played, and the number of the next round.
+    of all the rounds, and the number of the next round. Rounds that it does not play keep their
+    entry in `results`, or else have 0.
     """
     step, length = jax.jit(step), len(jax.tree.leaves(rounds)[0])  # so it is traced only once
     # As bits, or JAX's check for the reuse of keys would take each turn for a use of them all.
@@ -106,8 +108,9 @@ def play_rounds(
     def goes_on(so_far: tuple[PyTree, PyTree, jax.Array]) -> jax.Array:
         return (so_far[2] < jnp.uint32(stop)) & jnp.logical_not(pause(so_far[0]))
 
-    shapes = jax.eval_shape(lambda: step(carry, round_at(jnp.uint32(0)))[1])
-    results = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+    if results is None:
+        shapes = jax.eval_shape(lambda: step(carry, round_at(jnp.uint32(0)))[1])
+        results = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.while_loop(goes_on, play, (carry, results, jnp.uint32(start)))
 
 

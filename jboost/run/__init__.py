@@ -1,4 +1,4 @@
-"""Drives an algorithm over a stream. `rounds`, `delay` and `upkeep` serve the other drivers too."""
+"""Drives an algorithm over a stream. Its modules with plain names serve the other drivers too."""
 
 from jboost.run._chunked import RunInterrupted
 from jboost.run._run import run

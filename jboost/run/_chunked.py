@@ -12,8 +12,8 @@ from jboost._core.types import ArrayLike, PyTree, Scalar, State
 from jboost._kernels import chunks, loop, programs
 from jboost._kernels.loop import Row
 from jboost.run import rounds, upkeep
-from jboost.run._plan import Carry, Plan, play_all, row_keys
 from jboost.run.delay import Waiting
+from jboost.run.plan import Carry, Plan, play_all, row_keys
 
 _MOST_ROWS, _MOST_BYTES = 8192, 2**20  # of a chunk, unless the user says
 _PROGRESS_STEPS = 50

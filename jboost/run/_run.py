@@ -10,8 +10,8 @@ from jboost._core import checks, flatness
 from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 from jboost._kernels.loop import Row
 from jboost.run import _chunked, rounds
-from jboost.run._plan import Plan, play_all
 from jboost.run.delay import Waiting
+from jboost.run.plan import Plan, play_all
 
 _SMALLEST_SHORTENED = 128  # rows; up to here short streams share the compilation of long ones
 
