@@ -14,6 +14,7 @@ from jboost.sets._iterative import probe_plane, reported
 from jboost.sets._nearest_mix import nearest_mix
 
 _LARGEST_PROBED = 2048  # the matrix of a plane has the square of this many entries
+_FORBIDDING = 32.0  # times the length of the finite costs; more would lose them to rounding
 
 
 class ConvexSet(Struct, abc.ABC):
@@ -71,9 +72,13 @@ class ConvexSet(Struct, abc.ABC):
     def minimize_linear(self, gradient: jax.Array) -> jax.Array:
         """Returns a point of the set that minimises gradient·x. Ties go towards the centre.
 
-        The built-in sets are exact. This default takes a few long projected gradient steps.
+        An infinite cost forbids: such entries are made as small as the set allows, and the finite
+        costs decide the rest. The built-in sets are exact. This default takes a few long projected
+        gradient steps.
         """
-        _, direction = polar(self._point("gradient", gradient))
+        gradient = self._point("gradient", gradient)
+        _, direction = polar(jnp.where(jnp.isinf(gradient), 0, gradient))
+        direction = jnp.where(jnp.isinf(gradient), _FORBIDDING * jnp.sign(gradient), direction)
         # Longer steps would lose more to rounding than they gain.
         step = self.diameter * float(jnp.finfo(direction.dtype).eps) ** (-1 / 3) * direction
         start = checks.floats("center", self.center)
@@ -102,7 +107,7 @@ class ConvexSet(Struct, abc.ABC):
             return jnp.asarray(fixed.minimize_linear(-direction), float).ravel()
 
         flatness = 64 * float(jnp.finfo(center.dtype).eps) * (fixed.diameter + norm(center))
-        return probe_plane(extreme, center.size, flatness)[0]
+        return probe_plane(extreme, jnp.ones(center.size), flatness)[0]
 
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         """Returns a bound on the distance from `point` to any point of the set."""

@@ -4,13 +4,14 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import PyTree
-from jboost._core.vectors import dot, polar
+from jboost._core.vectors import dot
 from jboost._kernels.xla import one_at_a_time
 from jboost.sets._base import ConvexSet
 from jboost.sets._iterative import matmul, reported, within_reach
@@ -66,13 +67,25 @@ class Birkhoff(ConvexSet):
 
     @jax.jit
     def _assign(self, costs: jax.Array) -> jax.Array:
-        costs = polar(costs)[1]
         is_known = ~jnp.isnan(costs).any()  # on NaN the Hungarian method would never end
+        costs = _reduced(jnp.where(is_known, costs, 0))
         with jax.numpy_dtype_promotion("standard"):
-            rows, columns = optax.assignment.hungarian_algorithm(jnp.where(is_known, costs, 0))
+            rows, columns = optax.assignment.hungarian_algorithm(costs)
         best = jnp.zeros_like(costs).at[rows, columns].set(1)
-        best = jnp.where(dot(costs, self.center - best) > 0, best, self.center)
-        return jnp.where(is_known, best, jnp.nan)
+        return jnp.where(is_known, jnp.where(costs.any(), best, self.center), jnp.nan)
+
+
+def _reduced(costs: jax.Array) -> jax.Array:
+    """Finite costs with the same best assignments, and a 0 as the least of each row and column.
+
+    An infinite cost becomes one that no choice among the finite ones could make up for.
+    """
+    is_finite = jnp.abs(costs) < jnp.finfo(costs.dtype).max / (16 * costs.size)
+    largest = jnp.max(jnp.where(is_finite, jnp.abs(costs), 0))
+    forbidding = jnp.where(largest > 0, 2 * len(costs) * largest, 1)
+    costs = jnp.where(is_finite, costs, jnp.sign(costs) * forbidding)
+    costs -= jnp.min(costs, axis=1, keepdims=True)
+    return costs - jnp.min(costs, axis=0, keepdims=True)
 
 
 @jax.custom_jvp
@@ -105,7 +118,7 @@ def _project(birkhoff: Birkhoff, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     def converged(state: tuple[jax.Array, ...]) -> jax.Array:
         return (error(state[0]) <= 4 * eps * birkhoff.n**0.5) & (state[1] <= 1 + eps)
 
-    offset = birkhoff.parallel_part(within_reach(x, birkhoff.center, 1.0))
+    offset = birkhoff.parallel_part(within_reach(_tamed(x), birkhoff.center, 1.0))
     shrinkage = jnp.maximum(jnp.max(jnp.abs(offset)) / _GROWTH, 1)
     start: tuple[jax.Array, ...] = birkhoff.center + offset / shrinkage, shrinkage, jnp.int32(0)
     found = jax.lax.while_loop(
@@ -124,6 +137,17 @@ def _project_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     shifts = matmul(invert(_hessian(free, 0.0)), _sums(moved))
     no_change = jnp.zeros((), jax.dtypes.float0)
     return (point, converged), (moved - jnp.where(free, _spread(shifts), 0), no_change)
+
+
+def _tamed(x: jax.Array) -> jax.Array:
+    """A point with the same projection, in which a few extreme entries no longer drown the rest.
+
+    An entry that alone is further below 0 than a whole assignment, and n more, gets no share.
+    """
+    n, limit = len(x), jnp.finfo(x.dtype).max / (32 * x.size)
+    costs, rows = _reduced(-jnp.clip(x, -limit, limit)), np.arange(n)
+    diagonals = costs[rows[None], (rows[None] + rows[:, None]) % n]
+    return -jnp.minimum(costs, jnp.min(jnp.sum(diagonals, axis=1)) + n + 1)
 
 
 def _sums(matrix: jax.Array) -> jax.Array:

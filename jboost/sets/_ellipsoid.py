@@ -11,6 +11,7 @@ from jboost._core.types import ArrayLike, PyTree
 from jboost._core.vectors import divide, dot, norm, polar
 from jboost._kernels.xla import inverse
 from jboost.sets._base import SolidSet
+from jboost.sets._eigen import eigh
 from jboost.sets._iterative import matmul, within_reach
 
 # From its lower bound, Newton's method reaches float64's precision in fewer steps than this even
@@ -51,7 +52,7 @@ class Ellipsoid(SolidSet):
     @property
     def diameter(self) -> jax.Array:
         """The longest axis."""
-        return 2 * jax.lax.rsqrt(jnp.linalg.eigvalsh(self._matrix)[0])
+        return _longest_axis(self._matrix)
 
     def project(self, x: jax.Array) -> jax.Array:
         x, center = self._point("x", x), checks.floats("center", self.center)
@@ -74,10 +75,23 @@ class Ellipsoid(SolidSet):
 
 
 @jax.custom_jvp
+def _longest_axis(matrix: jax.Array) -> jax.Array:
+    return 2 * jax.lax.rsqrt(jnp.min(eigh(matrix)[0]))
+
+
+@_longest_axis.defjvp
+def _longest_axis_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    def by_lapack(matrix: jax.Array) -> jax.Array:
+        return 2 * jnp.sqrt(jnp.linalg.eigvalsh(inverse(matrix))[-1])
+
+    return _longest_axis(*primals), jax.jvp(by_lapack, primals, tangents)[1]
+
+
+@jax.custom_jvp
 @jax.jit
 def _project(matrix: jax.Array, offset: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The projection z = (I + λ·matrix)⁻¹·offset, and the λ ≥ 0 that puts it on the boundary."""
-    values, axes = jnp.linalg.eigh(matrix)
+    values, axes = eigh(matrix)
     stretched = jnp.sqrt(values) * matmul(offset, axes)
 
     def newton(_: jax.Array, multiplier: jax.Array) -> jax.Array:
@@ -106,16 +120,16 @@ def _project_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def _check_positive_definite(matrix: np.ndarray) -> None:
-    if np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max():
+    """Judges the matrix in the units that make its diagonal 1."""
+    if np.diag(matrix).min() <= 0:
+        raise ValueError(f"matrix is not positive definite: its diagonal is {np.diag(matrix)}")
+    roots = np.sqrt(np.diag(matrix))
+    matrix = matrix / np.outer(roots, roots)
+    if np.abs(matrix - matrix.T).max() > 1e-5:
         raise ValueError("matrix must be symmetric and positive definite, but is not symmetric")
     least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
+    found = f"with its diagonal scaled to 1, its eigenvalues run from {least:.3g} to {most:.3g}"
     if least <= len(matrix) * np.finfo(float).eps * most:
-        raise ValueError(
-            f"matrix is not positive definite: its eigenvalues run from {least:.3g} to {most:.3g}"
-        )
-    is_diagonal = np.count_nonzero(matrix) == len(matrix)
-    if least <= 2 * jnp.finfo(jnp.result_type(float)).eps * most and not is_diagonal:
-        raise ValueError(
-            f"matrix is not positive definite in float32: its eigenvalues run from {least:.3g} to "
-            f"{most:.3g}; rescale the coordinates alike, or turn on x64"
-        )
+        raise ValueError(f"matrix is not positive definite: {found}")
+    if least <= 2 * jnp.finfo(jnp.result_type(float)).eps * most:
+        raise ValueError(f"matrix is not positive definite in float32: {found}; turn on x64")

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost._core import checks
 from jboost._core.types import Scalar
-from jboost._core.vectors import norm, polar
+from jboost._core.vectors import divide, norm, polar
 from jboost._kernels.xla import one_at_a_time
 
 
@@ -65,12 +64,13 @@ def inverse_gram(rows: jax.Array) -> jax.Array:
 
 
 def probe_plane(
-    extreme: Callable[[jax.Array], jax.Array], size: int, flatness: Scalar
+    extreme: Callable[[jax.Array], jax.Array], units: jax.Array, flatness: Scalar
 ) -> tuple[jax.Array, jax.Array]:
     """Finds the plane that a set lies in, from its extreme points in 2·size directions.
 
     Each step looks both ways along a direction at right angles to all that is known. Either the
     set is narrower than `flatness` there, or the two points give a new direction of the plane.
+    Lengths are measured in each coordinate's `units`, of which 0 marks one that is fixed.
 
     Returns:
         The matrix that projects a vector onto the plane's directions, and the mean of the points.
@@ -80,14 +80,16 @@ def probe_plane(
     def look(known: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, jax.Array]:
         unknown, plane = known
         direction = polar(matmul(unknown, unknown[jnp.argmax(jnp.diag(unknown))]))[1]
-        ends = jax.lax.map(extreme, jnp.stack([direction, -direction]))
-        width, chord = polar(matmul(unknown, matmul(unknown, ends[0] - ends[1])))
+        ends = jax.lax.map(extreme, divide(jnp.stack([direction, -direction]), units[None]))
+        width, chord = polar(matmul(unknown, matmul(unknown, divide(ends[0] - ends[1], units))))
         is_flat = jnp.abs(width * matmul(chord, direction)) <= flatness
-        found = jnp.where(is_flat, direction, chord)
-        part = jnp.outer(found, found)
-        return (unknown - part, plane + jnp.where(is_flat, 0, part)), jnp.mean(ends, axis=0)
+        found, new = jnp.where(is_flat, direction, chord), jnp.where(is_flat, 0, chord * units)
+        for _pass in range(2):  # once would leave the rounding error of the largest unit
+            new = polar(new - matmul(plane, new))[1]
+        known = unknown - jnp.outer(found, found), plane + jnp.outer(new, new)
+        return known, jnp.mean(ends, axis=0)
 
-    identity = jnp.asarray(np.eye(size), float)
-    (_, plane), middles = jax.lax.scan(look, (identity, 0 * identity), length=size)
+    size = len(units)
+    (_, plane), middles = jax.lax.scan(look, (jnp.eye(size), jnp.zeros((size, size))), length=size)
     is_solid = jnp.trace(plane) > size - 0.5  # then rounding should not mix the coordinates
-    return jnp.where(is_solid, identity, plane), jnp.mean(middles, axis=0)
+    return jnp.where(is_solid, jnp.eye(size), plane), jnp.mean(middles, axis=0)

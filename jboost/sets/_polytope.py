@@ -11,13 +11,14 @@ from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, Scalar
-from jboost._core.vectors import norm, polar
-from jboost.sets._active_set import Constraints, solve
+from jboost._core.vectors import divide, norm, polar
+from jboost.sets._active_set import Constraints, Walk, solve
 from jboost.sets._base import ConvexSet
-from jboost.sets._iterative import matmul, probe_plane, reported, within_reach
+from jboost.sets._iterative import matmul, probe_plane, reported
 
 _STEPS_PER_ROW = 20
-_INFEASIBLE = 1e-6  # of a point's length, so that equations rounded to float32 still agree
+_INFEASIBLE = 1e-6  # of a row's terms, so that equations rounded to float32 still agree
+_FLATTEST = 0.01  # of the coordinates' own widths: a set that is any thicker lies in no plane
 
 
 @stored_as("sets.Polytope")
@@ -84,12 +85,13 @@ class Polytope(ConvexSet):
     @jax.jit(static_argnames="linear")
     def _solve(self, aim: jax.Array, linear: bool) -> tuple[jax.Array, jax.Array]:
         constraints, center = self._constraints(), jnp.asarray(self.center, float)
-        aim = polar(aim)[1] if linear else within_reach(aim, center, self.diameter)
         limit = self.max_iterations or _STEPS_PER_ROW * len(constraints.rows)
         walk = solve(constraints, center, aim, linear, limit)
-        excess = jnp.max(matmul(constraints.rows, walk.point) - constraints.bounds)
-        allowed = max(_INFEASIBLE, 200 * float(jnp.finfo(aim.dtype).eps))
-        return walk.point, walk.done & (excess <= allowed * (self.diameter + norm(center)))
+        rows, bounds, _ = constraints
+        terms = matmul(jnp.abs(rows), walk.magnitudes(constraints) + jnp.abs(center))
+        allowed = max(_INFEASIBLE, 200 * float(jnp.finfo(aim.dtype).eps)) * terms
+        is_met = matmul(rows, walk.point) <= jnp.maximum(bounds, matmul(rows, center)) + allowed
+        return walk.point, walk.done & is_met.all()
 
     def _constraints(self) -> Constraints:
         rows, bounds = jnp.asarray(self.A, float), jnp.asarray(self.b, float)
@@ -121,20 +123,29 @@ def _survey(constraints: Constraints) -> _Survey:
     lifted = jnp.concatenate([jnp.pad(rows, ((0, 1), (0, 0))), -jnp.ones((count + 1, 1))], axis=1)
     eased = Constraints(lifted, jnp.pad(bounds, (0, 1)), jnp.zeros(count + 1, bool))
     first = solve(eased, down * jnp.min(eased.bounds), down, True, limit)
-    start, shortfall = first.point[:-1], first.point[-1]
-    rounding = 64 * float(jnp.finfo(rows.dtype).eps)
-    is_empty = shortfall > max(_INFEASIBLE, rounding) * norm(start) - rounding * eased.bounds.min()
+    start, rounding = first.point[:-1], 64 * float(jnp.finfo(rows.dtype).eps)
+    shortfall = divide(first.point[-1], first.magnitudes(eased)[-1])  # of the terms that clash
+    is_empty = shortfall > max(_INFEASIBLE, rounding)
 
     axes = jnp.concatenate([jnp.eye(size), -jnp.eye(size)])
-    walks = jax.lax.map(lambda axis: solve(constraints, start, axis, True, limit), axes)
-    diameter = norm(jnp.diag(walks.point[:size]) - jnp.diag(walks.point[size:]))
-    flatness = rounding * (diameter + norm(start)) + 4 * jnp.abs(shortfall)
-    plane, middle = probe_plane(
-        lambda direction: solve(constraints, start, direction, True, limit).point, size, flatness
-    )
+
+    def farthest(direction: jax.Array) -> Walk:
+        return solve(constraints, start, direction, True, limit)
+
+    def reach(axis: jax.Array) -> tuple[Walk, jax.Array]:
+        walk = farthest(axis)
+        return walk._replace(face=None), walk.magnitudes(constraints)
+
+    walks, magnitudes = jax.lax.map(reach, axes)
+    widths = jnp.diag(walks.point[:size]) - jnp.diag(walks.point[size:])
+    blurs = (rounding + 4 * jnp.abs(shortfall)) * jnp.max(magnitudes, axis=0)
+    units = jnp.where(widths > blurs, widths, 0)
+    flatness = jnp.minimum(norm(divide(blurs, units)), _FLATTEST)
+    plane, middle = probe_plane(lambda direction: farthest(direction).point, units, flatness)
     center = (middle + jnp.mean(walks.point, axis=0)) / 2
     converged = first.done & walks.done.all()
-    return _Survey(center, diameter, plane, is_empty, walks.unbounded.reshape(2, size), converged)
+    unbounded = walks.unbounded.reshape(2, size)
+    return _Survey(center, norm(widths), plane, is_empty, unbounded, converged)
 
 
 def _refuse_faults(found: _Survey) -> None:
