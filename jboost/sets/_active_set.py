@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core.struct import select
+from jboost._core.types import Scalar
 from jboost._core.vectors import divide, polar
 from jboost.sets._iterative import matmul
 
@@ -140,14 +141,16 @@ def _walk(
         point = at.point - matmul(face.inverse, matmul(held_rows, at.point) - held_bounds)
         at = at._replace(point=point, face=face, steps=at.steps + 1)
 
-        def along(pull: jax.Array) -> jax.Array:
+        def along(pull: jax.Array, blur: Scalar = 0.0) -> jax.Array:
             noise = matmul(jnp.abs(pull), jnp.where(face.directions == 0, 0, errors))
-            return _beyond(matmul(pull, face.directions), noise)
+            return _beyond(matmul(pull, face.directions), noise + blur)
 
-        gains = along(finite if linear else aim - point)
         if linear:  # the finite costs count only where the infinite ones are indifferent
             first = along(jnp.where(jnp.isinf(aim), jnp.sign(aim), 0))
-            gains = jnp.where(first != 0, first, gains)
+            gains = jnp.where(first != 0, first, along(finite))
+        else:  # a pull within the point's own rounding would let rows go and meet them for ever
+            blur = matmul(_rounding(at.magnitudes(constraints)), jnp.abs(face.inverse))
+            gains = along(aim - point, blur)
         shares = jnp.where(face.is_held, 0, gains)
         row, length, move = ratio_test(at, polar(shares)[1] if linear else shares, errors)
         rates = _beyond(matmul(rows[row], face.directions), matmul(jnp.abs(rows[row]), errors))

@@ -113,6 +113,10 @@ class ConvexSet(Struct, abc.ABC):
         """Returns a bound on the distance from `point` to any point of the set."""
         return norm(point - self.project(point)) + self.diameter
 
+    def coordinate_widths(self) -> jax.Array:
+        """Returns how far each coordinate ranges over the set, or a bound, in an action's shape."""
+        return jnp.full(jnp.shape(self.center), self.diameter, float)
+
     def box_bounds(self) -> tuple[jax.Array, jax.Array] | None:
         """Returns the lower and upper bounds if the set is a box, as every interval is."""
         center = checks.floats("center", self.center)

@@ -58,8 +58,7 @@ class Box(ConvexSet):
     @property
     def diameter(self) -> jax.Array:
         """‖upper − lower‖."""
-        lower, upper = self.box_bounds()
-        return norm(upper - lower)
+        return norm(self.coordinate_widths())
 
     def project(self, x: jax.Array) -> jax.Array:
         return jnp.clip(self._point("x", x), *self.box_bounds())
@@ -75,6 +74,10 @@ class Box(ConvexSet):
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         lower, upper = self.box_bounds()
         return norm(jnp.maximum(point - lower, upper - point))
+
+    def coordinate_widths(self) -> jax.Array:
+        lower, upper = self.box_bounds()
+        return upper - lower
 
     def box_bounds(self) -> tuple[jax.Array, jax.Array]:
         return checks.floats("lower", self.lower), checks.floats("upper", self.upper)

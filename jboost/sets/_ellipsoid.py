@@ -52,7 +52,7 @@ class Ellipsoid(SolidSet):
     @property
     def diameter(self) -> jax.Array:
         """The longest axis."""
-        return _longest_axis(self._matrix)
+        return _extents(self._matrix)[0]
 
     def project(self, x: jax.Array) -> jax.Array:
         x, center = self._point("x", x), checks.floats("center", self.center)
@@ -68,6 +68,9 @@ class Ellipsoid(SolidSet):
         on_sphere = polar(solve_triangular(root, direction[1], lower=True))[1]
         return checks.floats("center", self.center) - solve_triangular(root.T, on_sphere)
 
+    def coordinate_widths(self) -> jax.Array:
+        return _extents(self._matrix)[1]
+
     @property
     def _matrix(self) -> jax.Array:
         matrix = checks.floats("matrix", self.matrix)
@@ -75,16 +78,19 @@ class Ellipsoid(SolidSet):
 
 
 @jax.custom_jvp
-def _longest_axis(matrix: jax.Array) -> jax.Array:
-    return 2 * jax.lax.rsqrt(jnp.min(eigh(matrix)[0]))
+def _extents(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The longest axis, and the width along each coordinate."""
+    values, axes = eigh(matrix)
+    return 2 * jax.lax.rsqrt(jnp.min(values)), 2 * jnp.sqrt(matmul(axes**2, 1 / values))
 
 
-@_longest_axis.defjvp
-def _longest_axis_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    def by_lapack(matrix: jax.Array) -> jax.Array:
-        return 2 * jnp.sqrt(jnp.linalg.eigvalsh(inverse(matrix))[-1])
+@_extents.defjvp
+def _extents_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    def by_lapack(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        squares = 4 * inverse(matrix)
+        return jnp.sqrt(jnp.linalg.eigvalsh(squares)[-1]), jnp.sqrt(jnp.diag(squares))
 
-    return _longest_axis(*primals), jax.jvp(by_lapack, primals, tangents)[1]
+    return _extents(*primals), jax.jvp(by_lapack, primals, tangents)[1]
 
 
 @jax.custom_jvp

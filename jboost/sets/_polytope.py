@@ -50,6 +50,7 @@ class Polytope(ConvexSet):
     center: ArrayLike = dataclasses.field(init=False, repr=False)
     diameter: Scalar = dataclasses.field(init=False, repr=False)
     _plane: ArrayLike = dataclasses.field(init=False, repr=False)
+    _widths: ArrayLike = dataclasses.field(init=False, repr=False, default=None)
 
     projection_is_costly: ClassVar[bool] = True
 
@@ -70,7 +71,7 @@ class Polytope(ConvexSet):
                 found = jax.device_get(_survey(self._constraints()))
             _refuse_faults(found)
             center = found.center
-        self._set(center=center, diameter=found.diameter, _plane=found.plane)
+        self._set(center=center, diameter=found.diameter, _plane=found.plane, _widths=found.widths)
 
     def project(self, x: jax.Array) -> jax.Array:
         return reported("Polytope.project", *self._solve(self._point("x", x), False))
@@ -81,6 +82,11 @@ class Polytope(ConvexSet):
 
     def parallel_part(self, vector: jax.Array) -> jax.Array:
         return matmul(jnp.asarray(self._plane, float), vector)
+
+    def coordinate_widths(self) -> jax.Array:
+        if self._widths is None:  # an earlier release saved it
+            return super().coordinate_widths()
+        return jnp.asarray(self._widths, float)
 
     @jax.jit(static_argnames="linear")
     def _solve(self, aim: jax.Array, linear: bool) -> tuple[jax.Array, jax.Array]:
@@ -107,6 +113,7 @@ class Polytope(ConvexSet):
 class _Survey(NamedTuple):
     center: jax.Array
     diameter: jax.Array
+    widths: jax.Array
     plane: jax.Array
     is_empty: jax.Array
     unbounded: jax.Array  # (2, size): whether each coordinate can rise, and fall, without end
@@ -145,7 +152,7 @@ def _survey(constraints: Constraints) -> _Survey:
     center = (middle + jnp.mean(walks.point, axis=0)) / 2
     converged = first.done & walks.done.all()
     unbounded = walks.unbounded.reshape(2, size)
-    return _Survey(center, norm(widths), plane, is_empty, unbounded, converged)
+    return _Survey(center, norm(widths), units, plane, is_empty, unbounded, converged)
 
 
 def _refuse_faults(found: _Survey) -> None:

@@ -83,6 +83,9 @@ class Product(ConvexSet):
     def farthest_distance(self, point: jax.Array) -> jax.Array:
         return norm(self._each(lambda part: part.farthest_distance, point))
 
+    def coordinate_widths(self) -> jax.Array:
+        return _joined(part.coordinate_widths() for part in self.sets)
+
     def box_bounds(self) -> tuple[jax.Array, jax.Array] | None:
         bounds = [found for part in self.sets if (found := part.box_bounds()) is not None]
         if len(bounds) < len(self.sets):

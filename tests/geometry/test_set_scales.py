@@ -17,7 +17,7 @@ UNITS = np.array([[1, 1, 1, 1], [1e5, 1, 1, 1], [1e-4, 1e6, 1, 1e6], [1e-3, 1e3,
 A = np.concatenate([np.random.default_rng(0).normal(size=(4, 4)), [[1, 1, 0, 0]], -np.eye(4)])
 B, A_EQ, B_EQ = np.array([2.0] * 4 + [0.9] + [0.0] * 4), np.array([[1.0, 2, 1, 1]]), [2.0]
 OVAL = np.diag([9.0, 1, 1, 0.1]) + 0.3
-BOX = SETS["box"]
+BOX, AXES = SETS["box"], np.eye(4).repeat(3, axis=0)
 
 
 def polytope(units, loose=10.0):
@@ -67,8 +67,11 @@ def draws(seed, shape=(4,)):
 @pytest.mark.parametrize("build", [polytope, ellipsoid, box, product])
 def test_units_do_not_matter(build):
     expected = each(build(UNITS[0]), "minimize_linear", draws(0))
+    ends = each(build(UNITS[0]), "minimize_linear", np.tile([[-1], [1], [1]], (4, 1)) * AXES)
+    widths = np.ptp(ends, axis=0)
     for units in UNITS:
         one = build(units)
+        np.testing.assert_allclose(one.coordinate_widths() / units, widths, rtol=1e-4)
         corners = each(one, "minimize_linear", draws(0) / units)
         np.testing.assert_allclose(corners / units, expected, atol=1e-4)
         assert np.linalg.norm(corners[0] - corners[1:], axis=1).max() <= 1.0001 * one.diameter
