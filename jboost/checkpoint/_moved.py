@@ -31,7 +31,10 @@ _MOVES = [
     ("learners._{}", "_core.features.{}", "ranks scaling"),
     ("optimizers._{}", "optimizers.{}", "columns"),
     ("sklearn._{}", "_estimators.tables.{}", "frames text_columns"),
-    ("sklearn._batch_{}", "_estimators.batch.{}", "categories fit rows times"),
+    ("sklearn._batch_{}", "_estimators.batch.{}", "categories rows times"),
+    ("sklearn._batch_{}", "_estimators.batch.ensembles", "fit"),
+    ("sklearn._{}", "sklearn._columns", "tables"),
+    ("river._{}", "_estimators.tables.{}", "places"),
 ]
 
 # Classes that are gone, or whose fields have changed: the stored name, and a named tuple's fields.

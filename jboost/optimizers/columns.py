@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost._core.stored import stored_as
 from jboost._core.vectors import divide
@@ -17,12 +16,6 @@ def finite(contexts: jax.Array) -> jax.Array:
     """Turns infinities into the largest numbers. NaN stays."""
     largest = jnp.finfo(contexts.dtype).max
     return jnp.clip(contexts, -largest, largest)
-
-
-def middles(table: np.ndarray) -> np.ndarray:
-    """The median of each column's distinct finite values, which repeating a row does not move."""
-    distinct = (np.unique(column[np.isfinite(column)]) for column in table.T)
-    return np.array([values[(len(values) - 1) // 2] if len(values) else 0.0 for values in distinct])
 
 
 def binned(

@@ -1,29 +1,28 @@
 """What the two River estimators share: they feed dicts, or a frame's rows, to a model."""
 
-import itertools
-import math
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
-from river.utils import dataframe
 
 from jboost._core import checks
 from jboost._core.types import ArrayLike
+from jboost._estimators import reports
 from jboost._estimators.online.guards import exclusive, uninterrupted
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_seed, check_weights
+from jboost._estimators.tables.allotment import room_for
+from jboost._estimators.tables.arrays import numpy_ready
 from jboost._estimators.tables.contexts import Contexts
-from jboost._estimators.tables.slots import Features, Slots
+from jboost._estimators.tables.dicts import Features
+from jboost._estimators.tables.frame_rows import Dict, dicts_of
+from jboost._estimators.tables.slots import Slots
 from jboost._estimators.tables.values import CODE, NUMBER
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
 
-Dict = Mapping[Hashable, object]
-
-_LEAST_SLOTS = 64
 _PIECE = 2048  # rows between chances to interrupt
 _LONGEST_QUEUE = 32
 _WORD_COUNTS = range(16)  # values that lose little if only their presence is used
@@ -65,15 +64,10 @@ class RiverEstimator(Checkpointable):
     def feature_importances_(self) -> dict[Hashable, float]:
         """Each key's share in what the model has learnt, among the keys that have a slot."""
         self._settle()
-        try:
-            shares = [] if self._model_ is None else self._model_.importances().tolist()
-        except NotImplementedError as error:
-            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
-        sums: dict[Hashable, float] = {}
-        for (key, *_), slot in self._slots_.taken.items():
-            sums[key] = sums.get(key, 0.0) + shares[slot.index]
-        total = sum(sums.values()) or 1
-        return {key: share / total for key, share in sums.items()}
+        if self._model_ is None:
+            return {}
+        keys = ((slot.index, key) for (key, *_), slot in self._slots_.taken.items())
+        return reports.importances(self._model_.importances, keys)
 
     @exclusive
     def _predict_one(self, x: Dict) -> Any:
@@ -96,7 +90,8 @@ class RiverEstimator(Checkpointable):
 
     @exclusive
     def _learn(self, dicts: list[Dict], targets: list[Any], weights: np.ndarray) -> None:
-        rows = [self._slots_.read(x) for x in dicts]  # a bad row is refused before any is learnt
+        # A bad row is refused before any is learnt.
+        rows = [self._slots_.read(x, warn=False) for x in dicts]
         for start in range(0, len(rows), _PIECE):
             piece = slice(start, start + _PIECE)
             with uninterrupted():
@@ -122,7 +117,8 @@ class RiverEstimator(Checkpointable):
             self._slots_, self._model_ = Slots(size, {}), model
         slots = self._slots_
         for row in live.tolist():
-            features = slots.read(dicts[row]) if slots.note(dicts[row]) else rows[row]
+            x = dicts[row]
+            features = slots.read(x, warn=False) if slots.note(x) else rows[row]
             tokens, numbers = slots.tokens(features), slots.context_then_see(features)
             self._queue_.append((numbers, tokens, self._admit(targets[row]), weights[row]))
         if is_first or len(self._queue_) >= _LONGEST_QUEUE:  # a learner's faults show at once
@@ -159,7 +155,7 @@ class RiverEstimator(Checkpointable):
     def _room_for(self, features: int) -> int:
         if self.max_features is not None:
             return checks.integer("max_features", self.max_features)
-        return _LEAST_SLOTS * max(math.ceil(2 * features / _LEAST_SLOTS), 1)
+        return room_for(features)
 
     def _loses(self, features: Features) -> bool:
         """Whether something that needs a slot has none. The words of a bag need none."""
@@ -173,28 +169,9 @@ class RiverEstimator(Checkpointable):
         )
 
 
-def dicts_of(X: ArrayLike) -> list[Dict]:
-    """The rows of a data frame. A sparse frame's rows hold only what it stores."""
-    if not hasattr(X, "columns"):
-        raise TypeError(f"X must be a data frame, got {type(X).__name__}")
-    if hasattr(X, "sparse") and X.shape[1]:  # as River's vectorisers of words give
-        names, matrix = list(X.columns), X.sparse.to_coo().tocsr()
-        keys, cells = [names[index] for index in matrix.indices], matrix.data.tolist()
-        edges = itertools.pairwise(matrix.indptr)
-        return [
-            dict(zip(keys[start:stop], cells[start:stop], strict=True)) for start, stop in edges
-        ]
-    frame = dataframe.into_frame(X)
-    columns = [column.to_list() for column in frame.iter_columns()]
-    names = frame.columns
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)] or [{}] * len(
-        X
-    )
-
-
 def rows_of(X: ArrayLike, y: ArrayLike, w: ArrayLike) -> tuple[list[Dict], list[Any], np.ndarray]:
     """The dicts, targets and weights of a mini-batch."""
-    dicts, weights = dicts_of(X), check_weights("w", w)
+    dicts, y, weights = dicts_of(X), numpy_ready(y), check_weights("w", numpy_ready(w))
     if not isinstance(y, list) and np.ndim(y) != 1:
         raise ValueError(f"y must have one target for each row, got shape {np.shape(y)}")
     targets = (

@@ -15,10 +15,11 @@ from jboost._estimators.online.classification import Classification
 from jboost._estimators.online.guards import exclusive
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.online.regression import Regression
-from jboost._estimators.tables.values import is_foreign, kind_of
+from jboost._estimators.tables.frame_rows import Dict, dicts_of
+from jboost._estimators.tables.values import is_present
 from jboost.learners import WeakLearner
 from jboost.online import OnlineBooster
-from jboost.river._base import Dict, RiverEstimator, dicts_of, rows_of
+from jboost.river._base import RiverEstimator, rows_of
 
 
 class OnlineRegressor(RiverEstimator, base.MiniBatchRegressor):
@@ -183,6 +184,4 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
 
 
 def _is_label(y: object) -> bool:
-    return type(y) in (str, int, bool) or (
-        isinstance(y, Hashable) and bool(is_foreign(y) or kind_of(y, "y"))
-    )
+    return type(y) in (str, int, bool) or (isinstance(y, Hashable) and is_present(y))

@@ -1,6 +1,5 @@
 """A bandit for a service: dicts go in, and a ticket ties each choice to its cost."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -15,12 +14,14 @@ from jboost._estimators.online.guards import exclusive, uninterrupted
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_seed, check_weights
 from jboost._estimators.tables import values
-from jboost._estimators.tables.slots import Slots
+from jboost._estimators.tables.allotment import room_for
+from jboost._estimators.tables.dicts import DictReader
+from jboost._estimators.tables.frame_rows import dicts_of, is_frame
+from jboost._estimators.tables.places import FLAG, Cells, Places, cells_of
 from jboost.bandit import CandidateBandit, ContextualState, Decision
-from jboost.river._places import FLAG, Cells, Places, cells_of
 from jboost.river._tickets import Tickets
 
-_LEAST_PLACES, _MOST_DEFAULT_PLACES = 64, 256
+_MOST_DEFAULT_PLACES = 256
 _ONLY_CANDIDATE = Decision(0, [1.0], [1.0])  # type: ignore[arg-type]
 
 
@@ -28,7 +29,7 @@ class Choice(NamedTuple):
     """What `BanditService.choose` returns."""
 
     arm: Any
-    """The arm to play: one of those given, or its key if they were given by name."""
+    """The arm to play: one of those given, its key if they have names, or its row as a dict."""
     probability: float
     """The probability that it had of being chosen. Log it for off-policy evaluation."""
     ticket: str
@@ -76,8 +77,8 @@ class BanditService(Checkpointable, base.Base):
         self.seed = seed
         self._bandit_ = CandidateBandit() if bandit is None else bandit
         self._seed_ = check_seed("seed", seed)
-        self._readers_ = {side: Slots(_MOST_DEFAULT_PLACES, {}) for side in ("context", "arm")}
-        self._places_ = Places(0)
+        self._readers_ = {"context": DictReader(), "arm": DictReader(keeps_spelling=True)}
+        self._places_ = Places(0, {})
         self._state_: Any = None  # until the first request shows how wide a row should be
         self._tickets_ = Tickets()
 
@@ -92,18 +93,21 @@ class BanditService(Checkpointable, base.Base):
 
         Args:
             context: The request's numbers, strings and times, or `None` if it has none.
-            arms: A list of dicts of features, a list of names, or a dict from names to such dicts.
-                Any of them may be new.
+            arms: A list of dicts of features, a list of names, a dict from names to such dicts,
+                or a data frame with a row for each arm. Any of them may be new.
         """
         offered, names, dicts = _read_arms(arms)
         context = {} if context is None else context
-        shared = self._cells("context", context)
-        own = [name | self._cells("arm", arm) for name, arm in zip(names, dicts, strict=True)]
+        sides = [("context", context), *(("arm", arm) for arm in dicts)]
+        cells = [self._cells(*side) for side in sides]  # a bad request is refused here
         with uninterrupted():
-            self._note(context, dicts, [shared, *own])
+            if sum(self._readers_[side].note(features) for side, features in sides):
+                cells = [self._cells(*side) for side in sides]
+            shared, own = cells[0], [name | arm for name, arm in zip(names, cells[1:], strict=True)]
+            self._make_room([shared, *own])
             candidates = [shared | cells for cells in own]
             key = jax.random.fold_in(jax.random.key(self._seed_), self._tickets_.issued % 2**32)
-            decision = self._bandit_.act(self._state_, key, self._places_.rows(candidates))
+            decision = self._bandit_.act(self._state_, key, self._places_.contexts(candidates))
             arm, probabilities = jax.device_get(decision[:2])
             ticket = self._tickets_.issue(candidates[arm], self.max_open_tickets)
         return Choice(offered[arm], float(probabilities[arm]), ticket)
@@ -115,7 +119,7 @@ class BanditService(Checkpointable, base.Base):
         A ticket that is unknown, expired or used raises `ValueError`. So does a bad cost or weight,
         and the ticket then stays open.
         """
-        rows = self._places_.rows([self._tickets_.find(ticket)])
+        rows = self._places_.contexts([self._tickets_.find(ticket)])
         cost, weight = checks.real("cost", cost), check_weights("w", checks.real("w", w))
         state, _ = self._bandit_.update(self._state_, rows, _ONLY_CANDIDATE, cost, weight)
         with uninterrupted():
@@ -125,15 +129,12 @@ class BanditService(Checkpointable, base.Base):
     def _cells(self, side: str, features: Mapping[Hashable, Any]) -> Cells:
         if not hasattr(features, "items"):
             raise TypeError(f"{side} must be a dict of features, got {type(features).__name__}")
-        return cells_of(side, self._readers_[side].read(features))
+        return cells_of(side, self._readers_[side].read(features, warn=False))
 
-    def _note(self, context: Mapping, arms: list[Mapping], parts: list[Cells]) -> None:
+    def _make_room(self, parts: list[Cells]) -> None:
         """Makes room for the features of a request, so that a new arm stands apart at once."""
         if self._state_ is None:
             self._places_, self._state_ = self._start(len(set().union(*parts)))
-        self._readers_["context"].note(context)
-        for arm in arms:
-            self._readers_["arm"].note(arm)
         overflowed = self._places_.overflowed
         if (passed_on := self._places_.see(parts)).any():
             self._state_ = self._bandit_.reset_features(self._state_, passed_on)
@@ -145,13 +146,16 @@ class BanditService(Checkpointable, base.Base):
             )
 
     def _start(self, columns: int) -> tuple[Places, ContextualState]:
-        room = _LEAST_PLACES * max(math.ceil(2 * columns / _LEAST_PLACES), 1)
-        size = self.max_features or min(room, _MOST_DEFAULT_PLACES)
-        return Places(size), self._bandit_.init(jax.random.key(self._seed_), np.zeros((1, size)))
+        size = self.max_features or min(room_for(columns), _MOST_DEFAULT_PLACES)
+        return Places(size, {}), self._bandit_.init(
+            jax.random.key(self._seed_), np.zeros((1, size))
+        )
 
 
 def _read_arms(arms: Iterable[Any]) -> tuple[list[Any], list[Cells], list[Mapping]]:
     """What to return for each arm, the flag for its name if it has one, and its features."""
+    if is_frame(arms):
+        arms = dicts_of(arms, dense=True)
     if isinstance(arms, str | bytes) or not isinstance(arms, Iterable):
         raise TypeError(f"arms must be a list of dicts or of names, got {type(arms).__name__}")
     offered = list(arms)

@@ -5,7 +5,7 @@ import re
 
 from jboost._estimators.records import Record
 from jboost._estimators.tables import values
-from jboost.river._places import Cells
+from jboost._estimators.tables.places import Cells
 
 _FORM = re.compile(r"([0-9]{1,20})-[0-9a-f]{8}")
 

@@ -10,18 +10,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from jboost._core import checks
 from jboost._core.types import ArrayLike
-from jboost._estimators.batch import fit as _batch_fit
-from jboost._estimators.batch import rows as _batch_rows
-from jboost._estimators.batch import times as _batch_times
+from jboost._estimators.batch import ensembles, scales, times
 from jboost._estimators.batch.categories import CategoryEncoder
+from jboost._estimators.batch.rows import reweigh
 from jboost._estimators.online.guards import exclusive
-from jboost._estimators.settings import check_seed
-from jboost._estimators.tables.values import TIME, WIDTHS
+from jboost._estimators.settings import Seed, check_seed
 from jboost._kernels.loop import Row
 from jboost.batch import BatchBooster, BatchState
 from jboost.losses import Loss
 from jboost.optimizers import Trees, WeakOptimizer
-from jboost.optimizers.columns import middles
 from jboost.sets import ConvexSet
 from jboost.sklearn._base import Estimator
 
@@ -33,7 +30,6 @@ SUBSAMPLE = 0.85  # more than the booster's, as these trees each see fewer featu
 _CHANGEABLE = ("num_stages", "learning_rate", "subsample")  # in a warm start
 
 Problem = tuple[ConvexSet, Loss]
-Seed = int | np.random.RandomState | None
 
 
 class BatchEstimator(Estimator, abc.ABC):
@@ -52,7 +48,7 @@ class BatchEstimator(Estimator, abc.ABC):
     _boosters_: list[BatchBooster]
     _states_: list[list[BatchState]]  # for each booster, the fits whose actions are averaged
     _categories_: CategoryEncoder
-    _recent_times_: list[_batch_times.RecentTimes]
+    _recent_times_: list[times.RecentTimes]
 
     @abc.abstractmethod
     def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
@@ -117,14 +113,11 @@ class BatchEstimator(Estimator, abc.ABC):
     def feature_importances_(self) -> np.ndarray:
         """Each column's share of the fall in the training loss."""
         check_is_fitted(self)
-        try:
-            shares = self._averaged(BatchBooster.feature_importances)
-        except NotImplementedError as error:
-            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
-        width = sum(self._layout_.widths)
-        sources = self._categories_.sources(width)
-        summed = np.bincount(sources, np.sum(shares, axis=0)[: len(sources)], width)
-        return self._layout_.by_column(summed)
+
+        def measure() -> np.ndarray:
+            return np.sum(self._averaged(BatchBooster.feature_importances), axis=0)
+
+        return self._by_column(measure, self._categories_.sources(sum(self._layout_.widths)))
 
     def _read_table(self, X: ArrayLike, y: ArrayLike, weights: ArrayLike, is_held: bool) -> Row:
         features, targets, weights = self._read_rows(X, y, weights)
@@ -139,17 +132,17 @@ class BatchEstimator(Estimator, abc.ABC):
             self._states_ = [[] for _ in problems]
             blocks = [(block.start, block.stop) for block in self._layout_.category_blocks()]
             self._categories_ = CategoryEncoder(blocks, [], [])
-        rows = _batch_rows.reweigh(rows, rows.weight)
+        rows = reweigh(rows, rows.weight)
         numbers = rows._replace(target=self._as_numbers(rows.target))
         self._categories_, features = self._categories_.learn(numbers, seed)
         if is_new:
-            self._origins_ = middles(features)
+            self._origins_ = scales.middles(features)
 
         tables = self._tables(rows, features)
         helds: Sequence[Row | None] = [None] * len(tables)
         if held is not None:
             helds = self._tables(held, self._categories_.encode(held.context))
-        plan = _batch_fit.Selection(
+        plan = ensembles.Selection(
             seed,
             hold_out=self.early_stopping and not self.warm_start,
             patience=self.patience if self.early_stopping else None,
@@ -157,15 +150,15 @@ class BatchEstimator(Estimator, abc.ABC):
         )
         changeable = {name: getattr(self, name) for name in _CHANGEABLE}
         boosters = [booster.replace(**changeable) for booster in self._boosters_]
-        fit = functools.partial(_batch_fit.fit, plan=plan)
+        fit = functools.partial(ensembles.fit, plan=plan)
         self._record(list(map(fit, boosters, tables, helds, self._states_)))
         self._recent_times_ = self._find_recent_times(tables[0].context)
 
     def _tables(self, rows: Row, features: np.ndarray) -> list[Row]:
-        contexts = self._measure(features)
+        contexts = scales.measured(features, self._origins_)
         return [Row(contexts, coded, rows.weight) for coded in self._code(rows.target)]
 
-    def _record(self, fits: list[_batch_fit.Ensemble]) -> None:
+    def _record(self, fits: list[ensembles.Ensemble]) -> None:
         self._boosters_, self._states_ = [fit.booster for fit in fits], [fit.states for fit in fits]
         states, units = [state for fit in fits for state in fit.states], self._loss_units()
         self.n_stages_ = max(int(state.num_stages) for state in states)
@@ -175,14 +168,11 @@ class BatchEstimator(Estimator, abc.ABC):
         curves = [fit.validation_losses for fit in fits if fit.validation_losses is not None]
         self.validation_losses_ = units @ curves if len(curves) == len(fits) else None
 
-    def _find_recent_times(self, contexts: np.ndarray) -> list[_batch_times.RecentTimes]:
-        layout = self._layout_
-        starts = np.cumsum([0, *layout.widths])
-        sources = self._categories_.sources(starts[-1]).tolist()
+    def _find_recent_times(self, contexts: np.ndarray) -> list[times.RecentTimes]:
+        sources = self._categories_.sources(sum(self._layout_.widths)).tolist()
         found = [
-            _batch_times.recent_times(contexts, sources.index(start), self._predict)
-            for start, kind, width in zip(starts, layout.kinds, layout.widths, strict=False)
-            if kind == TIME and width == WIDTHS[TIME] and not layout.verbatim
+            times.recent_times(contexts, sources.index(start), self._predict)
+            for start in self._layout_.time_starts()
         ]
         return [recent for recent in found if recent]
 
@@ -193,14 +183,9 @@ class BatchEstimator(Estimator, abc.ABC):
             for booster, states in zip(self._boosters_, self._states_, strict=True)
         ]
 
-    def _measure(self, features: np.ndarray) -> np.ndarray:
-        """Features as distances from their medians, of which float32 then keeps the differences."""
-        with np.errstate(over="ignore"):
-            return features - self._origins_
-
     def _contexts(self, X: ArrayLike) -> np.ndarray:
         features = self._read_features(X)
-        return self._measure(self._categories_.encode(features))
+        return scales.measured(self._categories_.encode(features), self._origins_)
 
     def _actions(self, X: ArrayLike, num_stages: int | None) -> list[np.ndarray]:
         """Each booster's actions."""
@@ -208,17 +193,17 @@ class BatchEstimator(Estimator, abc.ABC):
         if num_stages is not None:
             checks.integer("num_stages", num_stages, 0)
         plain = functools.partial(self._predict, num_stages=num_stages)
-        return _batch_times.predict(contexts, self._recent_times_, plain)
+        return times.predict(contexts, self._recent_times_, plain)
 
     def _predict(self, contexts: np.ndarray, num_stages: int | None = None) -> list[np.ndarray]:
-        predict = functools.partial(_batch_fit.predict, contexts=contexts, most=num_stages)
+        predict = functools.partial(ensembles.predict, contexts=contexts, most=num_stages)
         return self._averaged(predict)
 
     def _staged_actions(self, X: ArrayLike) -> Iterator[list[np.ndarray]]:
         def plain(contexts: np.ndarray) -> list[np.ndarray]:
-            predict = functools.partial(_batch_fit.staged_predict, contexts=contexts, count=count)
+            predict = functools.partial(ensembles.staged_predict, contexts=contexts, count=count)
             return self._averaged(predict)
 
         contexts, count = self._contexts(X), self.n_stages_
-        staged = _batch_times.predict(contexts, self._recent_times_, plain)
+        staged = times.predict(contexts, self._recent_times_, plain)
         return ([actions[:, stage] for actions in staged] for stage in range(count))

@@ -7,13 +7,13 @@ from sklearn.base import ClassifierMixin
 
 from jboost import losses, sets
 from jboost._core.types import ArrayLike
+from jboost._estimators.batch.links import LARGEST_LOGIT
 from jboost._estimators.class_weights import ClassWeight, weigh
 from jboost._estimators.online.guards import exclusive
+from jboost._estimators.settings import Seed
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
-from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem, Seed
-
-_LARGEST_LOGIT = 15.0
+from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem
 
 
 class BatchClassifier(ClassifierMixin, BatchEstimator):
@@ -86,8 +86,8 @@ class BatchClassifier(ClassifierMixin, BatchEstimator):
     def _pose(self, targets: np.ndarray, weights: np.ndarray) -> list[Problem]:
         self.classes_ = np.unique(targets)
         if len(self.classes_) <= 2:
-            return [(sets.Box(-_LARGEST_LOGIT, _LARGEST_LOGIT), losses.Logistic())]
-        corner = np.full(len(self.classes_), _LARGEST_LOGIT)
+            return [(sets.Box(-LARGEST_LOGIT, LARGEST_LOGIT), losses.Logistic())]
+        corner = np.full(len(self.classes_), LARGEST_LOGIT)
         return [(sets.Box(-corner, corner), losses.SoftmaxCrossEntropy())]
 
     def _code(self, targets: np.ndarray) -> list[np.ndarray]:

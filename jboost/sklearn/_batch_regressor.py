@@ -10,13 +10,16 @@ from sklearn.utils import Tags
 from jboost import losses, sets
 from jboost._core import checks
 from jboost._core.types import ArrayLike
+from jboost._estimators import reports
+from jboost._estimators.batch import links, scales
 from jboost._estimators.online.guards import exclusive
 from jboost._estimators.online.regression import enclosing
-from jboost._estimators.settings import check_quantile
+from jboost._estimators.settings import Seed, check_quantile
 from jboost.batch import BatchBooster
 from jboost.optimizers import WeakOptimizer
-from jboost.optimizers.columns import middles
-from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem, Seed
+from jboost.sklearn import _columns
+from jboost.sklearn._base import read_targets
+from jboost.sklearn._batch import SUBSAMPLE, BatchEstimator, Problem
 
 _FARTHEST = 1e8  # in spreads; beyond it the other targets would be lost to rounding
 
@@ -33,7 +36,9 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
             never cross.
         decision_set: A set in which each row of predictions must lie. One booster then fits all
             the outputs, in their own units.
-        loss: A convex loss to use in place of the squared error, in the targets' own units.
+        loss: A convex loss to use in place of the squared error, in the targets' own units. Under
+            `Poisson` and `Logistic`, `predict` gives log rates and logits, and `predict_mean` gives
+            rates and probabilities.
         optimizer: The weak optimiser. `None` is trees of 7 levels, of 4 levels, or some of
             each, as the held-out rows suggest.
         num_stages: N, or with early stopping the most that it may be.
@@ -110,6 +115,21 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         return self._decode(self._actions(X, num_stages))
 
     @exclusive
+    def predict_mean(self, X: ArrayLike) -> np.ndarray:
+        """`predict` on the scale of `y`: rates under `Poisson`, probabilities under `Logistic`."""
+        actions = self.predict(X)
+        return links.means(self._boosters_[0].loss, actions)
+
+    @exclusive
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+        """The R² of `predict_mean`, averaged over the outputs."""
+        means = self.predict_mean(X)
+        if isinstance(self._boosters_[0].loss, losses.Logistic):
+            _columns.target_names(y, self._target_names_)
+            y = np.maximum(read_targets(y), 0)  # as the loss reads a label of −1
+        return self._score(means, y, sample_weight)
+
+    @exclusive
     def staged_predict(self, X: ArrayLike) -> Iterator[np.ndarray]:
         """Yields the predictions after each stage."""
         return map(self._decode, self._staged_actions(X))
@@ -129,12 +149,12 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
             return [(self.decision_set, loss) for loss in objectives]
 
         columns = targets[weights > 0].reshape(-1, targets[0].size)
-        self._range_ = np.array([columns.min(axis=0), columns.max(axis=0)])
+        self._range_ = links.action_range(self.loss, columns)
         self._middles_, self._spreads_ = np.zeros(columns.shape[1]), np.ones(columns.shape[1])
         self._farthest_ = np.inf
         if self.loss is None:
-            self._middles_ = middles(columns)
-            self._spreads_ = np.array(list(map(_spread, columns.T, self._middles_)))
+            self._middles_ = scales.middles(columns)
+            self._spreads_ = np.array(list(map(scales.spread, columns.T, self._middles_)))
             self._farthest_ = _FARTHEST
         return [
             (enclosing(lower, upper), loss)
@@ -143,9 +163,8 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
         ]
 
     def _scaled(self, columns: np.ndarray) -> np.ndarray:
-        return np.clip(
-            (columns - self._middles_) / self._spreads_, -self._farthest_, self._farthest_
-        )
+        scaled = scales.measured(columns, self._middles_, self._spreads_)
+        return np.clip(scaled, -self._farthest_, self._farthest_)
 
     def _code(self, targets: np.ndarray) -> list[np.ndarray]:
         outputs = int(np.prod(self._target_shape_))
@@ -172,14 +191,4 @@ class BatchRegressor(RegressorMixin, BatchEstimator):
             return predictions[..., 0]
         if self._joint_ and predictions.ndim > 2:
             return predictions  # sorting each output apart could leave the set
-        return np.sort(predictions, axis=-1)[..., np.argsort(np.argsort(levels))]
-
-
-def _spread(values: np.ndarray, middle: float) -> float:
-    """A distance from the middle that a few outliers do not stretch, or 1 if there is none."""
-    distances = np.abs(np.unique(values) - middle)
-    return (
-        float(np.quantile(distances[distances > 0], 0.95, method="lower"))
-        if distances.any()
-        else 1.0
-    )
+        return reports.uncrossed(predictions, levels)

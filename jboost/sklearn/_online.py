@@ -13,13 +13,11 @@ from jboost._core.types import ArrayLike
 from jboost._estimators.online.guards import exclusive, uninterrupted
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.settings import Seed, check_seed
-from jboost._estimators.tables import values
-from jboost._estimators.tables.contexts import NOWHERE, TOKEN_SIZE, Contexts, column_keys
+from jboost._estimators.tables.contexts import Contexts
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.sklearn._base import Estimator
 
 _PIECE = 2048  # rows between chances to interrupt
-_WIDE = 128  # features: so many, as from a vectoriser of words, also get the additive model
 
 
 class OnlineEstimator(Estimator):
@@ -44,10 +42,7 @@ class OnlineEstimator(Estimator):
     def feature_importances_(self) -> np.ndarray:
         """Each column's share in what the model has learnt."""
         check_is_fitted(self)
-        try:
-            return self._layout_.by_column(self._importances())
-        except NotImplementedError as error:
-            raise AttributeError(str(error)) from None  # so that `hasattr` can ask
+        return self._by_column(self._importances, range(len(self._origins_)))
 
     def _default_part(self, name: str) -> Struct | None:
         return AdaptiveTrees() if name == "learner" else None
@@ -60,19 +55,7 @@ class OnlineEstimator(Estimator):
 
     def _contexts(self, X: ArrayLike) -> Contexts:
         features = self._read_features(X)
-        return Contexts(origins.measure(self._origins_, features), self._tokens(features))
-
-    def _tokens(self, features: np.ndarray) -> np.ndarray:
-        if self._layout_.verbatim:
-            return np.zeros((len(features), 0, TOKEN_SIZE), np.int64)
-        blocks, is_wide = self._layout_.category_blocks(), features.shape[1] >= _WIDE
-        tokens = np.full((len(features), len(blocks) + is_wide, TOKEN_SIZE), NOWHERE)
-        tokens[:, len(blocks) :, 0] = 1  # a token that every row has, to start the additive model
-        for token, block in zip(tokens.swapaxes(0, 1), blocks, strict=False):
-            places = range(block.start, block.stop)
-            token[:, 0] = column_keys(values.keys(features[:, block]), block.start)
-            token[:, 1 : 1 + len(places)] = places
-        return tokens
+        return Contexts(origins.measure(self._origins_, features), self._layout_.tokens(features))
 
     def _stream(self, *columns: np.ndarray, delay: int = 0) -> list[np.ndarray]:
         """The predictions for one piece after another. Each is learnt whole or not at all."""
@@ -86,7 +69,9 @@ class OnlineEstimator(Estimator):
 
     def _play(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         numbers = origins.measure_then_see(self._origins_, features, weights > 0)
-        predictions = self._learn(Contexts(numbers, self._tokens(features)), targets, weights)
+        predictions = self._learn(
+            Contexts(numbers, self._layout_.tokens(features)), targets, weights
+        )
         self.n_samples_seen_ += int(np.count_nonzero(weights))
         return predictions
 

@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from jboost._core.types import ArrayLike
+from jboost._estimators import reports
 from jboost._estimators.online.guards import exclusive
 from jboost._estimators.online.regression import Regression
 from jboost._estimators.settings import Seed, check_quantile
@@ -112,6 +113,10 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         columns = [[model.predict(contexts) for model in output] for output in self._models_]
         return self._shaped(np.transpose(columns, (2, 0, 1)), self._target_shape_)
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+        """R², averaged over the outputs."""
+        return self._score(self.predict(X), y, sample_weight)
+
     def _read(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike, allow_empty: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -146,6 +151,5 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
         """From (rows, outputs, levels) to the user's shape."""
         if self._levels_ is None or not self._levels_.ndim:
             return predictions.reshape(len(predictions), *target_shape)
-        ranks = np.argsort(np.argsort(self._levels_))
-        uncrossed = np.sort(predictions, axis=-1)[..., ranks]
-        return uncrossed.reshape(len(predictions), *target_shape, len(ranks))
+        uncrossed = reports.uncrossed(predictions, self._levels_)
+        return uncrossed.reshape(len(predictions), *target_shape, len(self._levels_))

@@ -98,7 +98,7 @@ def test_bad_input_is_named_and_changes_nothing(tmp_path):
         (lambda: model.choose({}, "ab"), TypeError, "list of dicts or of names"),
         (lambda: model.choose({}, ["a", None]), TypeError, "an arm must be"),
         (lambda: model.choose([1.0], ["a"]), TypeError, "context must be a dict"),
-        (lambda: model.choose({"y": 1}, [{"tags": [1]}]), TypeError, "tags"),
+        (lambda: model.choose({"y": 1}, [{"tags": ["a"]}]), TypeError, "tags"),
     ]:
         with pytest.raises(error, match=message):
             call()

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jboost
-from jboost._estimators.batch import categories as _batch_categories
-from jboost._estimators.batch import times as _batch_times
+from jboost._estimators.batch import categories, times
 from jboost._estimators.tables import values
+from jboost._estimators.tables.times import calendar
 from jboost._kernels.loop import Row
 from tests.algorithms.batch_data import error
 from tests.estimators.test_batch_sklearn import NEW_X, NEW_Y, X, Y, classifier, regressor
@@ -24,7 +24,7 @@ def shops(seed, rows=250, count=40):
 def encoded(frame, y):
     hashes = [values.encode(shop, values.CATEGORY) for shop in frame["shop"]]
     rows = Row(np.column_stack([frame["noise"], hashes]), y[:, None], np.ones(len(y)))
-    return _batch_categories.CategoryEncoder([(1, 5)], [], []).learn(rows, seed=0)
+    return categories.CategoryEncoder([(1, 5)], [], []).learn(rows, seed=0)
 
 
 def test_no_encoded_value_depends_on_its_own_target():
@@ -38,7 +38,7 @@ def test_no_encoded_value_depends_on_its_own_target():
 
 
 def test_only_the_most_frequent_values_are_kept(monkeypatch):
-    monkeypatch.setattr(_batch_categories, "_MOST_VALUES", 3)
+    monkeypatch.setattr(values, "MOST_CATEGORIES", 3)
     frame, y = shops(0)
     (table,) = encoded(frame, y)[0].tables
     shares = frame["shop"].value_counts(normalize=True)
@@ -91,16 +91,16 @@ def test_a_warm_start_keeps_the_categories_that_its_rows_lack():
 
 def test_later_rows_follow_a_trend_but_not_the_last_days_accident():
     days = np.arange(256)
-    contexts = np.column_stack(values.calendar(86400.0 * days, 86400.0 * days))
+    contexts = np.column_stack(calendar(86400.0 * days, 86400.0 * days))
     accidents = np.random.default_rng(0).normal(size=256)
     accidents[-1] = 4
 
     def by_day(effects):
         return lambda rows: [effects[np.minimum(rows[:, 0] // 86400, 255).astype(int)]]
 
-    assert _batch_times.recent_times(contexts, 0, by_day(1.0 * days)) is None
-    recent = _batch_times.recent_times(contexts, 0, by_day(accidents))
+    assert times.recent_times(contexts, 0, by_day(1.0 * days)) is None
+    recent = times.recent_times(contexts, 0, by_day(accidents))
     rows = np.array([contexts[7], 2 * contexts[-1], contexts[-1]])
-    (found,) = _batch_times.predict(rows, [recent], by_day(accidents))
+    (found,) = times.predict(rows, [recent], by_day(accidents))
     assert found[[0, 2]].tolist() == accidents[[7, -1]].tolist()
     assert abs(found[1]) < 1.5

@@ -16,7 +16,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jboost import losses, optimizers, sets
-from jboost._estimators.batch import rows as _batch_rows
 from jboost.sklearn import BatchClassifier, BatchRegressor, _batch
 from tests.algorithms.batch_data import error, regression
 from tests.drivers.cases import compilations
@@ -216,8 +215,9 @@ def test_the_optimizers_fields_can_be_set():
 
 
 def test_many_rows_are_fitted_once_by_each_of_two_members(monkeypatch):
-    monkeypatch.setattr(_batch_rows, "MANY_ROWS", 100)
-    monkeypatch.setattr(_batch_rows, "_HELD_ENOUGH", 10)
+    monkeypatch.setattr("jboost._estimators.batch.rows.MANY_ROWS", 100)
+    monkeypatch.setattr("jboost._estimators.batch.ensembles.MANY_ROWS", 100)
+    monkeypatch.setattr("jboost._estimators.batch.rows._HELD_ENOUGH", 10)
     model = regressor(early_stopping=True).fit(X, Y)
     (states,) = model._states_
     assert [state.validated for state in states] == [True, True]

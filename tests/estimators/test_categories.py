@@ -118,7 +118,7 @@ def test_predict_gives_what_the_next_round_plays():
 
 
 def test_memory_is_bounded_and_frequent_values_stay(monkeypatch):
-    monkeypatch.setattr(additive, "_MOST_TOKENS", 64)
+    monkeypatch.setattr(additive, "MOST_CATEGORIES", 64)
     codes = np.where(np.arange(ROWS) % 2, USERS % 8, 1000 + np.arange(ROWS))
     frame, targets = table(codes), np.where(codes < 8, codes % 3 - 1.0, 0)
     model = new().partial_fit(frame[:200], targets[:200])

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from jboost._estimators.tables import frames
-from jboost.sklearn import OnlineRegressor, _tables
+from jboost.sklearn import OnlineRegressor, _columns
 from tests.estimators.streams import NUM_LEARNERS, ROWS, late_error, pieces, reloaded, snapshot
 
 NAN = np.nan
@@ -19,7 +19,7 @@ NOON_FEATURES = [1709294400, 12, 4, 60]
 
 
 def features(table):
-    return frames.encode(_tables.as_table(table, None), None)[0]
+    return frames.encode(_columns.as_table(table, None), None)[0]
 
 
 def new():
@@ -139,7 +139,7 @@ def test_masked_cells_are_missing():
 
 @pytest.mark.parametrize(
     ("table", "message"),
-    [(pl.DataFrame({"tags": [[1, 2]]}), "'tags'"), (pl.LazyFrame({"a": [1]}), "collect")],
+    [(pl.DataFrame({"tags": [["a", "b"]]}), "'tags'"), (pl.LazyFrame({"a": [1]}), "collect")],
 )
 def test_what_cannot_be_a_feature_is_named(table, message):
     with pytest.raises(TypeError, match=message):

@@ -49,9 +49,9 @@ def test_grid_search_over_a_pipeline(kind, rows):
 @pytest.mark.slow
 def test_a_grid_search_reaches_the_fields_of_the_learner():
     search = GridSearchCV(
-        OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__window": [2, 512]}, cv=2
+        OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__max_step": [0.01, 1.0]}, cv=2
     )
-    assert search.fit(*regression(400)).best_estimator_.learner.window == 512
+    assert search.fit(*regression(400)).best_estimator_.learner.max_step == 1.0
     assert np.ptp(search.cv_results_["mean_test_score"]) > 0.1
 
 

@@ -117,7 +117,7 @@ def test_values_of_every_kind_are_taken():
         (OnlineRegressor, ([1.0], 1.0), "x must be a dict"),
         (OnlineClassifier, ({"new": 1.0}, None), "y must be a hashable label"),
         (OnlineClassifier, ({"new": 1.0}, np.nan), "y must be a hashable label"),
-        (OnlineClassifier, ({"new": 1.0, "tags": []}, 5), "'tags'"),
+        (OnlineClassifier, ({"new": 1.0, "tags": ["a"]}, 5), "'tags'"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_lost(kind, row, message):

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from jboost import river, sklearn
-from jboost._estimators.tables import frames as _frames
+from jboost._estimators.tables import frames
 from jboost._estimators.tables.slots import Slots
 from tests.estimators.streams import NUM_LEARNERS, WIDTH, regression
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def read(cells, layout=None, library=pd):
-    return _frames.encode(library.DataFrame({"c": cells}), layout)
+    return frames.encode(library.DataFrame({"c": cells}), layout)
 
 
 def read_dicts(cells):
@@ -40,7 +40,11 @@ def read_dicts(cells):
         (["3,5", "4,250", "1.234,5", "-0,25", "12.000"], [3.5, 4.25, 1234.5, -0.25, 12000]),
         (["1,234.5", "4,250", "950", "1,23,456"], [1234.5, 4250, 950, 123456]),
         (["1 234,5", "1\u202f000", "1'234"], [1234.5, 1000, 1234]),
-        (["12 kg", "7.5kg", "3"], [12, 7.5, 3]),
+        (["12 kg", "7.5kg", "0"], [12, 7.5, 0]),
+        (["950", "1.2K", "15.0K", "3M", "2 bn"], [950, 1200, 15e3, 3e6, 2e9]),
+        (["$2.5B", "$950", "$1.5m", "$12k"], [2.5e9, 950, 1.5e6, 12e3]),
+        (["12m", "7.5 m"], [12, 7.5]),
+        (["1.5", "Unknown", "not available"], [1.5, NAN, NAN]),
         (["$1,200.50", "-$3", "($4.00)", "$-1"], [1200.5, -3, -4, -1]),
         (["45%", "2.5 %"], [45, 2.5]),
         (["１２３", "－４．５", "−2", "7-"], [123, -4.5, -2, -7]),
@@ -79,6 +83,18 @@ def test_a_time_zone_in_text_is_kept():
     [
         (["4,250", "950"], "ambiguous: '4,250' is read as 4250"),
         (["01/02/2025"], "ambiguous: '01/02/2025' is read with the month first"),
+        (["13/01/2025", "01/14/2025", "01/02/2025"], "other cells use both orders"),
+        (["25-01-03", "25-01-31"], "the year may be first"),
+        (["950", "1.200"], "the point may mark thousands"),
+        (["1.5", "2,5", "4,250"], "both kinds of decimal mark"),
+        (["1.2 kg", "950"], "'950' has no unit"),
+        (["950", "2 lakh"], "unit"),
+        (["5 mW", "2 MW"], "small m"),
+        (["Oslo", "Lima", "OSLO"], "'OSLO' is read as a category of its own"),
+        (["1:30", "45"], "ambiguous"),
+        (["1.1", "1.10"], "a number or a version"),
+        (["2025-01-05 10:00 CST"], "China"),
+        (["2025-01-05 10:00Z", "2025-01-05 10:00"], "with a zone and without"),
     ],
 )
 def test_what_can_be_read_in_two_ways_is_reported(cells, message):
@@ -88,10 +104,81 @@ def test_what_can_be_read_in_two_ways_is_reported(cells, message):
 
 
 @pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["5%", "0.05", "12.5%"], [5, 5, 12.5]),
+        (["0.05", "5%", "0.125"], [5, 5, 12.5]),
+        (["7", "5%", "12.5"], [7, 5, 12.5]),
+        (["59:30", "1:05:30", "12:00"], [3570, 3930, 720]),
+        (["1:05:30", "59:30", "12:00"], [3930, 3570, 720]),
+        (["08:30", "08:30:30"], [30600, 30630]),
+        (["950k", "1.2m"], [950, 1200]),
+    ],
+)
+def test_two_forms_of_one_quantity_get_one_scale_and_a_warning(cells, expected):
+    def in_pieces(cells):
+        first, layout = read(cells[:1])
+        return np.append(first[:, 0], read(cells[1:], layout)[0][:, 0])
+
+    for reader in (lambda cells: read(cells)[0][:, 0], in_pieces, read_dicts):
+        with pytest.warns(UserWarning, match="'c' .*ambiguous"):
+            found = np.array(reader(cells))
+        np.testing.assert_allclose(found / found[0], np.array(expected) / expected[0])
+
+
+def test_predicting_warns_too_and_plain_numbers_are_brought_to_the_columns_unit():
+    slots, layout = Slots(8, {}), read(["5%"])[1]
+    slots.note({"c": "5%"})
+    with pytest.warns(UserWarning, match="'c' .*0.07 has no unit"):
+        assert frames.encode(pd.DataFrame({"c": [0.07]}), layout, False)[0] == pytest.approx(7)
+    with pytest.warns(UserWarning, match="'c' .*0.07 has no unit"):
+        assert list(slots.read({"c": 0.07}).values()) == [pytest.approx(7)]
+
+
+def test_a_word_in_most_rows_does_not_hide_the_numbers():
+    numbers = np.arange(20) + 0.25
+    cells, expected = [*["withheld"] * 30, *map(str, numbers)], [*[NAN] * 30, *numbers]
+    with pytest.warns(UserWarning, match="'c' .*'withheld', which is read as missing"):
+        np.testing.assert_array_equal(read(cells)[0][:, 0], expected)
+    for first in ["unknown"], ["?", None]:
+        np.testing.assert_array_equal(read(numbers, read(first)[1])[0][:, 0], numbers)
+    with pytest.warns(UserWarning, match="'c' .*read as categories"):
+        read(numbers, read(["withheld"])[1])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("{}h 30m", "PT{}M", "{} days 04:00:00", "5'{}\"", "<{}", "{}-30", "{} sq ft", "1{}:05.3"),
+        *("2025-W{}", "Jan 20{}", "Sun Jan {} 10:00:00 2025", "{} de enero de 2025", "[0.1, {}]"),
+    ],
+)
+def test_quantities_and_dates_that_cannot_be_read_are_named(form):
+    for reader in (read, read_dicts):
+        with pytest.warns(UserWarning, match="'c' .*read as categories"):
+            reader([form.format(n) for n in range(10, 25)])
+
+
+@pytest.mark.parametrize("form", ["u{}", "{:x}-9f3a", "{:08x}", "{} Main Street", "a{}@b.org"])
+def test_ids_and_addresses_cause_no_warning(form):
+    cells = [form.format(n) for n in np.random.default_rng(0).integers(2**32, size=60)]
+    assert read(cells)[1].kinds == ["categories"]
+    read_dicts(cells)
+
+
+def test_a_model_of_version_2_keeps_its_reading():
+    cells = ["1.2K", "950", "unknown", "2025-01-05 10:00 EST"]
+    old = Slots(8, {}, literal=True)
+    kinds = [next(iter(old.read({"c": cell})))[1] for cell in cells]
+    assert kinds == ["numbers", "numbers", "categories", "categories"]
+    assert list(old.read({"c": "1.2K"}).values()) == [1.2]
+
+
+@pytest.mark.parametrize(
     ("odd", "kind", "message"),
     [
         (["ask"], "numbers", "row 30 holds 'ask', which is read as missing"),
-        ([f"{n} g" for n in range(10)], "categories", "categories, since '0 g' is unlike"),
+        ([f"{n} g" for n in range(10)], "categories", "categories, though cells such as '0 g'"),
     ],
 )
 def test_cells_that_are_no_numbers_are_named(odd, kind, message):
@@ -125,6 +212,8 @@ def test_digits_are_both_a_number_and_a_category():
 
 def test_a_later_piece_is_read_as_the_first_was():
     np.testing.assert_array_equal(read(["4,250"], read(["3,5"])[1])[0], [[4.25]])
+    later = pd.DataFrame({"c": ["3,5", "4,250"]})
+    np.testing.assert_array_equal(frames.encode(later, read([1.5])[1], False)[0], [[3.5], [4.25]])
     np.testing.assert_array_equal(read(["?", "2"], read([1.5])[1])[0], [[NAN], [2]])
     np.testing.assert_array_equal(read(["2.5"], read(["?"])[1])[0][:, 0], [2.5])
     with pytest.raises(ValueError, match="'c' of X held numbers before, and now row 1 holds 'ask'"):
@@ -151,12 +240,12 @@ def test_a_file_with_marks_and_decimal_commas_gives_the_clean_model():
     X = X.round(2)
     X[7, 0] = NAN
     text = pd.DataFrame(X).to_csv(index=False, sep=";", decimal=",", na_rep="?")
-    frames = pd.read_csv(io.StringIO(text), sep=";"), pd.DataFrame(X)
-    models = [sklearn.OnlineRegressor(num_learners=NUM_LEARNERS).fit(f, y) for f in frames]
-    np.testing.assert_array_equal(*(m.predict(f) for m, f in zip(models, frames, strict=True)))
+    tables = pd.read_csv(io.StringIO(text), sep=";"), pd.DataFrame(X)
+    models = [sklearn.OnlineRegressor(num_learners=NUM_LEARNERS).fit(f, y) for f in tables]
+    np.testing.assert_array_equal(*(m.predict(f) for m, f in zip(models, tables, strict=True)))
 
     predictions = []
-    for frame in frames:
+    for frame in tables:
         model = river.OnlineRegressor(num_learners=NUM_LEARNERS, max_features=WIDTH)
         model.learn_many(frame, y)
         predictions.append(model.predict_many(frame))

@@ -6,15 +6,14 @@ from a model of the other folds, so that they never give its own target away.
 
 import numpy as np
 
-from jboost._estimators.batch import rows as _batch_rows
+from jboost._estimators.batch import scales
+from jboost._estimators.batch.rows import REPEATS, ranks, select
 from jboost._estimators.records import Record
 from jboost._estimators.tables import values
 from jboost._kernels.loop import Row
 
 _FOLDS = 8
 _SWEEPS = 3  # over the columns, each fitting what the others leave unexplained
-_PRIOR_ROWS = 5.0  # shrinks the effect of a rare value towards 0
-_MOST_VALUES = 2**17  # kept for each column; rarer ones read as never seen
 _MOST_OUTPUTS = 16  # the outputs or classes that vary most get effects
 # A value with this share of the rows keeps two hashed numbers too, by which trees can tell it from
 # others of the same effect, as they must if it matters only together with another column.
@@ -53,8 +52,8 @@ class CategoryEncoder(Record):
         """
         if not self.blocks:
             return self, rows.context
-        order = _batch_rows.ranks(rows.context, rows.target, rows.weight).argsort()
-        features, targets, weights = _batch_rows.select(rows, order)[:3]
+        order = ranks(rows.context, rows.target, rows.weight).argsort()
+        features, targets, weights = select(rows, order)[:3]
         units = _units(features, targets)
         weights = weights * (units.max() + 1) / weights.sum()
         fold = np.random.default_rng(seed).permutation(units.max() + 1)[units] % _FOLDS
@@ -100,8 +99,8 @@ def _units(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     Equal rows are copies if the features all but identify a row. In a table of a few kinds of row,
     they are separate observations.
     """
-    alike, equal = _batch_rows.ranks(features).max() + 1, _batch_rows.ranks(features, targets)
-    are_copies = equal.max() < 1.05 * alike and len(equal) <= _batch_rows.REPEATS * alike
+    alike, equal = ranks(features).max() + 1, ranks(features, targets)
+    are_copies = equal.max() < 1.05 * alike and len(equal) <= REPEATS * alike
     return equal if are_copies else np.arange(len(equal))
 
 
@@ -114,28 +113,20 @@ def _effects(
     codes, weights = tuple(code[live] for code in codes), weights[live]
     counts = [np.bincount(c, weights, len(e)) for c, e in zip(codes, effects, strict=True)]
     for output in range(targets.shape[1] if live.any() else 0):
-        residuals = _fenced(targets[live, output])
+        residuals = scales.fenced(targets[live, output])
         residuals -= np.average(residuals, weights=weights)
         for column in _SWEEPS * sorted(range(len(codes)), key=lambda c: len(effects[c])):
             code, effect = codes[column], effects[column][:, output]
             residuals += effect[code]
             sums = np.bincount(code, weights * residuals, len(effect))
-            effect[:] = sums / (counts[column] + _PRIOR_ROWS)
+            effect[:] = sums / (counts[column] + values.PRIOR_ROWS)
             residuals -= effect[code]
     return effects
-
-
-def _fenced(targets: np.ndarray) -> np.ndarray:
-    """Clips far outliers, one of which would swamp every effect through the mean."""
-    distinct = np.unique(targets)
-    tail = min(len(distinct) // 100 + 1, (len(distinct) - 1) // 4)
-    low, high = distinct[tail], distinct[-1 - tail]
-    return np.clip(targets, low - 3 * (high - low), high + 3 * (high - low))
 
 
 def _combined(tables: list[CategoryTable]) -> CategoryTable:
     """The most frequent values of some tables, each as the first table that has it gives it."""
     keys, firsts = np.unique(np.concatenate([table.keys for table in tables]), return_index=True)
     features = np.concatenate([table.features for table in tables])[firsts]
-    kept = np.sort(np.argsort(-features[:, _HASHES], kind="stable")[:_MOST_VALUES])
+    kept = np.sort(np.argsort(-features[:, _HASHES], kind="stable")[: values.MOST_CATEGORIES])
     return CategoryTable(keys[kept], features[kept])

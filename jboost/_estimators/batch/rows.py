@@ -44,7 +44,7 @@ def merge(table: Row) -> tuple[Row, np.ndarray]:
     return merged._replace(weight=summed / summed.max()), summed if repeats else np.bincount(group)
 
 
-def folds(table: Row, counts: np.ndarray, seed: int) -> list[tuple[Row, Row]]:
+def split(table: Row, counts: np.ndarray, seed: int) -> list[tuple[Row, Row]]:
     """The rows that each trial fits and holds out. Folds are stratified by target."""
     rows = len(counts)
     if counts.mean() <= REPEATS and not _repeats_by_chance(counts):

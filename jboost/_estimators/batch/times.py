@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jboost._estimators.batch import rows as _batch_rows
+from jboost._estimators.batch.rows import ranks
 from jboost._estimators.records import Record
+from jboost._estimators.tables.times import DAY_OF_YEAR
 
 _STEPS = 64  # the past is sampled at this many times, each with this many rows
 _SPANS = (1, 2, 4, 8, 16)  # in steps; the longest is also how far ahead they must forecast
 _AVERAGED = 6  # times
 _YEAR = 365 * 86400
-_DAY_OF_YEAR = 3  # its place after the seconds, among a time's features
 
 Predict = Callable[[np.ndarray], list[np.ndarray]]  # contexts -> arrays with one row for each
 
@@ -34,9 +34,9 @@ def recent_times(contexts: np.ndarray, feature: int, predict: Predict) -> Recent
     seconds, rows = seconds[np.isfinite(seconds)], rows[np.isfinite(seconds)]
     if len(rows) < 2:
         return None
-    features = [feature] if np.ptp(seconds) >= _YEAR else [feature, feature + _DAY_OF_YEAR]
+    features = [feature] if np.ptp(seconds) >= _YEAR else [feature, feature + DAY_OF_YEAR]
     times = contexts[rows][:, features]
-    distinct = np.unique(_batch_rows.ranks(contexts), return_index=True)[1]
+    distinct = np.unique(ranks(contexts), return_index=True)[1]
     probes = np.tile(contexts[_spaced(distinct, _STEPS)], (_STEPS, 1))
     probes[:, features] = np.repeat(_spaced(times, _STEPS), _STEPS, axis=0)
     history = np.hstack([actions.reshape(_STEPS, -1) for actions in predict(probes)])

@@ -8,11 +8,11 @@ import numpy as np
 from jboost._core.features.spreads import Spreads
 from jboost._estimators.records import Record
 from jboost._estimators.settings import UsualWeight
+from jboost._estimators.tables.values import MOST_CATEGORIES, PRIOR_ROWS
 
-_PRIOR_ROWS = 5.0  # a new term is shrunk towards 0 as if so many rows had shown no effect
 _MOST_PRIOR_ROWS = 30.0
 _MOST_ROWS = 1000.0  # behind a term, so that it can still follow a drift
-_MOST_TOKENS, _MOST_EFFECTS = 2**17, 2**19
+_MOST_EFFECTS = 2**19
 _HALF_LIFE = 4096  # rows, of a token's count
 
 
@@ -41,8 +41,8 @@ class AdditiveModel(Record):
 
     @classmethod
     def empty(cls, width: int, outputs: int) -> "AdditiveModel":
-        size = 1 + width + min(_MOST_TOKENS, max(_MOST_EFFECTS // outputs, _MOST_TOKENS // 8))
-        precisions = np.full(size, _PRIOR_ROWS, np.float32)
+        size = 1 + width + min(MOST_CATEGORIES, max(_MOST_EFFECTS // outputs, MOST_CATEGORIES // 8))
+        precisions = np.full(size, PRIOR_ROWS, np.float32)
         precisions[0] = 1e-3  # nothing is assumed of the intercept
         effects, counts = np.zeros((size, outputs), np.float32), np.zeros(size, np.float32)
         keys = np.zeros(size, np.int64)
@@ -120,7 +120,7 @@ class AdditiveModel(Record):
         if self._dense + len(self._rows) + len(new) > len(self.keys):
             self._drop_rare(keys)
         # The more words share a row, the less each is likely to say.
-        prior = min(max(np.count_nonzero(keys), _PRIOR_ROWS), _MOST_PRIOR_ROWS)
+        prior = min(max(np.count_nonzero(keys), PRIOR_ROWS), _MOST_PRIOR_ROWS)
         for key in new:
             row = self._rows.setdefault(key, self._dense + len(self._rows))
             self.keys[row], self.precisions[row] = key, prior

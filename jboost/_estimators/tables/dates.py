@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -31,10 +32,26 @@ _DATES = [
     )
 ]
 _TIME_OF_DAY = re.compile(_CLOCK, re.IGNORECASE)
+_ZONE_LAST = re.compile(
+    r"(?P<time>.*:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
+    r"(?:(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?)? ?"
+    r"[\[(]?(?P<name>[A-Z]{2,5}|[A-Z]\w+(?:/[\w-]+)+)?[\])]?"
+)
+# Hours ahead of UTC. A time with any other abbreviation is taken for a local time with no zone.
+_ABBREVIATIONS = {
+    **{"HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6},
+    **{"CST": -6, "CDT": -5, "EST": -5, "EDT": -4, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1},
+    **{"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9},
+    **{"KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
+_HOUR = datetime.timedelta(hours=1)
 _LAST_SHORT_YEAR = 68  # as in POSIX, 68 is 2068 and 69 is 1969
 
 
-def read_date(text: str) -> tuple[datetime.datetime | None, datetime.datetime | None] | None:
+Dates = tuple[datetime.datetime | None, datetime.datetime | None]
+
+
+def read_date(text: str) -> Dates | None:
     """The date if the month comes first, and if the day does. `None` if it looks like no date."""
     for pattern in _DATES:
         if match := pattern.fullmatch(text):
@@ -46,6 +63,19 @@ def read_date(text: str) -> tuple[datetime.datetime | None, datetime.datetime | 
             moment = _moment(parts, month, int(parts.get("day", 1)))
             return moment, moment
     return None
+
+
+def read_zoned_date(text: str) -> Dates | None:
+    """As `read_date`, for a time that ends in `EST`, `Europe/Oslo`, `GMT+1` or the like."""
+    match = _ZONE_LAST.fullmatch(text)
+    if not match or not (pair := read_date(match["time"])):
+        return None
+    zone = _named_zone(match["name"] or "")
+    if match["sign"]:
+        hours = int(match["hours"]) + int(match["minutes"] or 0) / 60
+        zone = _fixed_zone(-hours if match["sign"] == "-" else hours)
+    first, second = (date and date.replace(tzinfo=zone) for date in pair)
+    return first, second
 
 
 def read_clock(text: str) -> float | None:
@@ -81,5 +111,21 @@ def _seconds(parts: dict[str, str]) -> float:
 
 def _zone(text: str | None) -> datetime.tzinfo | None:
     if not text or text[0] not in "+-":
-        return None  # a time with no zone counts as UTC
-    return datetime.time.fromisoformat(f"00:00{text}").tzinfo
+        return _named_zone((text or "").upper())
+    return _fixed_zone(datetime.time.fromisoformat(f"00:00{text}").utcoffset() / _HOUR)  # type: ignore[operator]
+
+
+def _named_zone(name: str) -> datetime.tzinfo | None:
+    if name in ("Z", "UTC"):
+        return datetime.UTC
+    if name in _ABBREVIATIONS:
+        return _fixed_zone(_ABBREVIATIONS[name])
+    try:
+        return zoneinfo.ZoneInfo(name) if "/" in name else None
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
+def _fixed_zone(hours: float) -> datetime.tzinfo:
+    """With a name, or an offset of 0 would be UTC itself, though it may be London in winter."""
+    return datetime.timezone(hours * _HOUR, "offset")

@@ -1,156 +1,216 @@
 """Turns arrays and data frames into float64 features."""
 
-import dataclasses
-import itertools
+import copy
+import datetime
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jboost._core.types import ArrayLike
-from jboost._estimators.records import Record
-from jboost._estimators.tables import text_columns, values
-from jboost._estimators.tables.text import Notation, is_missing
-from jboost._estimators.tables.values import CATEGORY, CODE, NUMBER, TIME, WIDTHS
+from jboost._estimators.tables import text, text_columns, times, values
+from jboost._estimators.tables.layout import Layout
+from jboost._estimators.tables.notation import Notation
+from jboost._estimators.tables.text_columns import ADVICE, warn
+from jboost._estimators.tables.times import Clock, Moment
+from jboost._estimators.tables.values import CATEGORY, CODE, NUMBER, TIME, VECTOR, WIDTHS
 
-
-class Layout(Record):
-    """What each column holds (`None` while it is empty), and how many features it gives."""
-
-    kinds: list[str | None]
-    widths: list[int]
-    notations: dict[int, Notation] = dataclasses.field(default_factory=dict)  # of text columns
-    verbatim: bool = False  # as in version 1: categories are not tidied, and are shown as hashes
-
-    def category_blocks(self) -> list[slice]:
-        """Where each category's hashed features are. `values.keys` turns them into a digest."""
-        edges = itertools.pairwise(itertools.accumulate(self.widths, initial=0))
-        return [
-            slice(start + (kind == CODE), stop)
-            for kind, (start, stop) in zip(self.kinds, edges, strict=True)
-            if kind in (CATEGORY, CODE)
-        ]
-
-    def by_column(self, shares: np.ndarray) -> np.ndarray:
-        """Each column's share, from one for each feature."""
-        columns = np.repeat(np.arange(len(self.widths)), self.widths)
-        summed = np.bincount(columns, shares[: len(columns)], len(self.widths))
-        return summed / (summed.sum() or 1)
+_QUARTER = 900  # seconds: zones change their offsets on a quarter of an hour
 
 
 def encode(
     table: ArrayLike, layout: Layout | None, learning: bool = True
 ) -> tuple[np.ndarray, Layout]:
-    """The features of `as_table`'s result, and the layout with what this table adds to it."""
+    """The features of a frame or an array, and the layout with what this table adds to it."""
     count = table.shape[1]
     if isinstance(table, np.ndarray):
-        plain = layout is None or (layout.kinds == [NUMBER] * count and max(layout.widths) == 1)
-        if plain and table.dtype.kind in "biuf":
+        if table.dtype.kind in "biuf" and (layout is None or layout.is_plain):
             return np.asarray(table, np.float64), layout or Layout([NUMBER] * count, [1] * count)
         columns: Any = enumerate(table.T)
     else:
         frame = nw.from_native(table, eager_only=True)
         columns = ((series.name, series) for series in frame.iter_columns())
 
-    known = layout or Layout([None] * count, [])
-    new = Layout([], [], dict(known.notations), known.verbatim)
-    blocks = []
-    for index, (name, column) in enumerate(columns):
-        kind = known.kinds[index]
-        found, block = _encode_typed(column, kind) or _encode_cells(
-            column, name, kind, index, new, learning
-        )
-        if not np.isnan(block).all():  # readers give an empty column whatever type they like
-            if kind not in (None, found):
-                raise ValueError(f"column {name!r} of X held {kind} before, and now holds {found}")
-            kind = found
-        if layout and layout.widths[index] < WIDTHS[CODE] and kind == CODE:
-            kind, block = NUMBER, block[:, :1]  # it was empty at first, and has no room for both
-        blocks.append(_resized(block, layout.widths[index]) if layout else block)
-        new.kinds.append(kind)
-        new.widths.append(blocks[-1].shape[1])
+    new = Layout([None] * count, [0] * count)
+    if layout:
+        new = Layout(**{name: copy.copy(field) for name, field in vars(layout).items()})
+    blocks = [
+        _Column(new, index, name, learning).encode(column)
+        for index, (name, column) in enumerate(columns)
+    ]
     return np.hstack(blocks), new
 
 
-def _encode_typed(column: ArrayLike, expected: str | None) -> tuple[str, np.ndarray] | None:
-    """The quick way, for a column whose type is numbers or times."""
-    dtype = column.dtype
-    if expected in (CATEGORY, CODE):
-        return None
-    if isinstance(column, np.ndarray):
-        return (NUMBER, column.astype(np.float64)[:, None]) if dtype.kind in "biuf" else None
-    if dtype.is_integer():  # Arrow refuses to round a large integer, and NumPy does not
-        numbers = np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
-        return NUMBER, numbers.astype(np.float64)[:, None]
-    if dtype.is_numeric() or dtype == nw.Boolean:
-        return NUMBER, np.asarray(column.cast(nw.Float64).to_numpy(), np.float64)[:, None]
-    if dtype == nw.Datetime:
-        local = column.dt.replace_time_zone(None)
-        utc = column.dt.convert_time_zone("UTC") if dtype.time_zone else local
-        seconds = _seconds(utc.dt.replace_time_zone(None)), _seconds(local)
+class _Column:
+    """Reads one column, and notes in the layout what it shows."""
+
+    def __init__(self, layout: Layout, index: int, name: object, learning: bool) -> None:
+        self.layout, self.index, self.name, self.learning = layout, index, name, learning
+        self.kind, self.width = layout.kinds[index], layout.widths[index]
+
+    def encode(self, column: ArrayLike) -> np.ndarray:
+        kind, block = self._typed(column) or self._by_cell(column)
+        width = self.width or block.shape[1]
+        if not np.isnan(block).all():  # readers give an empty column whatever type they like
+            if self.kind not in (None, kind):
+                raise self._error(f"held {self.kind} before, and now holds {kind}")
+            if kind == VECTOR and block.shape[1] != width:
+                raise self._error(f"has room for {width} features, and lists of {block.shape[1]}")
+            if kind == TIME and self.kind is None and width < WIDTHS[TIME]:
+                warn(self.name, "was empty at first, so it has no room for its hours and weekdays.")
+            if kind == CODE and width < WIDTHS[CODE]:
+                kind, block = (
+                    NUMBER,
+                    block[:, :1],
+                )  # it was empty at first, and has no room for both
+            self.layout.kinds[self.index] = kind
+        self.layout.widths[self.index] = width
+        if block.shape[1] >= width:
+            return block[:, :width]
+        return np.pad(block, ((0, 0), (0, width - block.shape[1])), constant_values=np.nan)
+
+    def _typed(self, column: ArrayLike) -> tuple[str, np.ndarray] | None:
+        """The quick way, for a column whose type is numbers or times."""
+        dtype, notation = column.dtype, self.layout.notations.get(self.index)
+        if self.kind in (CATEGORY, CODE) or (notation and "unit" in notation.forms):
+            return None
+        if isinstance(column, np.ndarray):
+            return (NUMBER, column.astype(np.float64)[:, None]) if dtype.kind in "biuf" else None
+        if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+            # Arrow refuses to round a large integer, and NumPy does not.
+            numbers = np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
+            return NUMBER, numbers.astype(np.float64)[:, None]
+        if dtype.is_numeric() or dtype == nw.Boolean:
+            return NUMBER, np.asarray(column.cast(nw.Float64).to_numpy(), np.float64)[:, None]
+        return (TIME, self._typed_times(column)) if dtype == nw.Datetime else None
+
+    def _typed_times(self, column: ArrayLike) -> np.ndarray:
+        """Libraries differ in the local time that they give, so only the instants are theirs."""
+        zone: datetime.tzinfo | None = None
+        if column.dtype.time_zone:
+            zone = next((time.tzinfo for time in column.drop_nulls().head(1).to_list()), None)
+            column = column.dt.convert_time_zone("UTC")
+        seconds = times.seconds(column.dt.replace_time_zone(None).to_numpy())
+        known = ~np.isnan(seconds)
+        has_zone = zone or self.layout.clocks.get(self.index, Clock()).has_zone
+        rounded = seconds[known] // _QUARTER * _QUARTER * bool(has_zone)
+        quarters, places = np.unique(rounded, return_inverse=True)
+        moments = [times.in_zone(q, zone) if zone else Moment(q) for q in quarters.tolist()]
+        shifts = np.full((len(seconds), 2), np.nan)
+        shifts[known] = (self._on_clock(moments) - quarters[:, None])[places]
         with np.errstate(invalid="ignore"):
-            return TIME, np.column_stack(values.calendar(*seconds))
-    return None
+            return np.column_stack(times.calendar(*(seconds + shifts.T)))
 
+    def _on_clock(self, moments: list[Moment]) -> np.ndarray:
+        """Each time's seconds since 1970, in UTC and by the column's clock."""
+        clock = self.layout.clocks.get(self.index, Clock())
+        if self.learning:
+            clock, doubt = clock.after(moments)
+            self.layout.clocks[self.index] = clock
+        else:
+            doubt = next(filter(None, map(clock.doubt, moments)), None)
+        warn(self.name, doubt)
+        return np.array([clock.read(moment) for moment in moments]).reshape(-1, 2)
 
-def _encode_cells(
-    column: ArrayLike, name: object, kind: str | None, index: int, layout: Layout, learning: bool
-) -> tuple[str, np.ndarray]:
-    """Reads cell by cell, and notes in the layout how the column writes numbers or dates."""
-    is_array = isinstance(column, np.ndarray)
-    cells = list(column) if is_array else column.to_list()
-    is_declared = not is_array and column.dtype in (nw.Categorical, nw.Enum)
-    is_new = kind is None
-    if (
-        is_new
-        and not is_declared
-        and all(isinstance(cell, str) and is_missing(cell) for cell in cells)
-    ):
-        cells = [None] * len(cells)
-    kind = kind or (CATEGORY if is_declared else text_columns.first_kind(cells, name))
-    if kind == CATEGORY:
-        return kind, _encode_categories(cells, name, layout.verbatim)
+    def _by_cell(self, column: ArrayLike) -> tuple[str, np.ndarray]:
+        is_array, layout = isinstance(column, np.ndarray), self.layout
+        cells, kind = list(column) if is_array else column.to_list(), self.kind
+        if kind is None and not is_array and column.dtype in (nw.Categorical, nw.Enum):
+            kind = CATEGORY
+        elif kind is None:
+            kind = text_columns.first_kind(cells, self.name, layout.literal)
+            if kind is None:
+                return CATEGORY, np.full((len(cells), WIDTHS[CATEGORY]), np.nan)
+            if kind == CATEGORY:
+                layout.censuses[self.index] = {}
+        if kind == CATEGORY:
+            self._count(cells)
+            return kind, self._categories(cells)
+        if kind == VECTOR:
+            return kind, self._vectors(cells)
+        block = self._numbers_or_times(cells, kind)
+        return kind, np.hstack([block, self._categories(cells)]) if kind == CODE else block
 
-    plain = NUMBER if kind == CODE else kind
-    notation = layout.notations.get(index, Notation(plain))
-    was_text = is_new or index in layout.notations
-    if learning and any(isinstance(cell, str) for cell in cells):
-        notation = layout.notations[index] = text_columns.refined(notation, cells, name)
-    converted, complaint = text_columns.convert(cells, name, notation)
-    block = _block(
-        [None if cell is None else values.encode(cell, plain) for cell in converted], plain
-    )
-    if kind == CODE:
-        return kind, np.hstack([block, _encode_categories(cells, name, layout.verbatim)])
-    if complaint and not was_text:
-        raise ValueError(f"column {name!r} of X held {kind} before, and now {complaint}")
-    if complaint:
-        text_columns.warn_of_gaps(name, kind, complaint)
-    return kind, block
+    def _numbers_or_times(self, cells: list[Any], kind: str) -> np.ndarray:
+        layout, plain = self.layout, NUMBER if kind == CODE else kind
+        readings = [text.read(cell, layout.literal, self.name) for cell in cells]
+        notation = self._notation(cells, readings, plain)
+        converted = [notation.value(reading) for reading in readings]
+        found = np.array([value is not None for value in converted], bool)
+        self._report(cells, np.flatnonzero(~found).tolist(), kind)
+        if any(isinstance(cell, str) for cell in cells) or self.index in layout.notations:
+            layout.notations[self.index] = notation
 
+        block = np.full((len(cells), WIDTHS[plain]), np.nan)
+        present = [value for value in converted if value is not None]
+        if plain == TIME:
+            seconds = self._on_clock([Moment.of(value) for value in present])
+            block[found] = np.column_stack(times.calendar(*seconds.T))
+        else:
+            block[found, 0] = present
+        return block
 
-def _encode_categories(cells: list[Any], name: object, verbatim: bool) -> np.ndarray:
-    def features(cell: Any) -> tuple[float, ...] | None:
-        if isinstance(cell, str):
-            is_present = verbatim or bool(cell.strip())
-        else:  # a declared category may be anything, such as an interval from `pandas.cut`
-            is_present = values.is_foreign(cell) or bool(values.kind_of(cell, name))
-        return values.encode(cell, CATEGORY, verbatim) if is_present else None
+    def _report(self, cells: list[Any], unread: list[int], kind: str) -> None:
+        """Names the first cell that is neither read nor missing."""
+        for row in unread:
+            cell = cells[row]
+            if text_columns.is_gap(cell, self.name, self.layout.literal):
+                continue
+            complaint = f"row {row} holds {cell!r}"
+            if kind != CODE and self.kind and self.index not in self.layout.notations:
+                raise self._error(f"held {kind} before, and now {complaint}")
+            if kind != CODE or (self.kind and text.looks_measured(str(cell))):
+                fate = "a category" if kind == CODE else "missing"
+                return warn(
+                    self.name, f"holds {kind}, but {complaint}, which is read as {fate}. {ADVICE}"
+                )
 
-    return _block(list(map(features, cells)), CATEGORY)
+    def _notation(self, cells: list[Any], readings: list[Any], kind: str) -> Notation:
+        """The column's notation with these cells. It warns if they leave it in doubt."""
+        blank = Notation.of_plain_numbers() if self.kind == NUMBER else Notation(kind)
+        before = self.layout.notations.get(self.index, blank)
+        distinct = {reading: cell for cell, reading in zip(cells, readings, strict=True) if reading}
+        notation = before.refined(distinct)
+        if not self.learning:  # a unit that was never learnt has no known size
+            is_second = before.is_second if self.layout.literal else notation.is_second
+            notation = Notation(kind, before.unit, is_second, notation.forms)
+        warn(self.name, notation.doubt(before, ((c, reading) for reading, c in distinct.items())))
+        return notation
 
+    def _count(self, cells: list[Any]) -> None:
+        censuses = self.layout.censuses
+        if self.index in censuses:
+            census, doubt = text_columns.counted(censuses.pop(self.index), cells)
+            warn(self.name, doubt)
+            if census is not None:
+                censuses[self.index] = census
 
-def _block(rows: list[tuple[float, ...] | None], kind: str) -> np.ndarray:
-    missing = (np.nan,) * WIDTHS[kind]
-    return np.array([row or missing for row in rows], np.float64).reshape(len(rows), WIDTHS[kind])
+    def _categories(self, cells: list[Any]) -> np.ndarray:
+        verbatim, missing = self.layout.verbatim, (np.nan,) * WIDTHS[CATEGORY]
 
+        def features(cell: Any) -> tuple[float, ...]:
+            is_text = isinstance(cell, str)
+            is_present = (verbatim or cell.strip()) if is_text else values.is_present(cell)
+            return values.encode(cell, CATEGORY, verbatim) if is_present else missing
 
-def _seconds(times: ArrayLike) -> np.ndarray:
-    return (times.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        return np.array(list(map(features, cells)), np.float64).reshape(-1, len(missing))
 
+    def _vectors(self, cells: list[Any]) -> np.ndarray:
+        rows = {
+            row: entries
+            for row, cell in enumerate(cells)
+            if not text_columns.is_gap(cell, self.name, self.layout.literal)
+            and len(entries := values.entries(cell, self.name))
+        }
+        width = next(map(len, rows.values()), 1)
+        block = np.full((len(cells), width), np.nan)
+        for row, entries in rows.items():
+            if len(entries) != width:
+                raise self._error(
+                    f"holds lists of {width}, but row {row} has {len(entries)} entries"
+                )
+            block[row] = entries
+        return block
 
-def _resized(block: np.ndarray, width: int) -> np.ndarray:
-    """Fits a column that was empty at first into the room that it was given then."""
-    if block.shape[1] >= width:
-        return block[:, :width]
-    return np.pad(block, ((0, 0), (0, width - block.shape[1])), constant_values=np.nan)
+    def _error(self, message: str) -> ValueError:
+        return ValueError(f"column {self.name!r} of X {message}")

@@ -1,31 +1,37 @@
-"""Turns numbers, categories and times into features. It keeps no state, so nothing can grow."""
+"""Tells what a value is, and turns numbers and categories into features."""
 
 import datetime
 import decimal
 import functools
 import hashlib
 import numbers
+import reprlib
 import unicodedata
 from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from jboost._core.types import ArrayLike
+from jboost._core import checks
 
 NUMBER, CATEGORY, TIME = "numbers", "categories", "times"
 CODE = "digits"  # as text, they may be a number or an id, and so give the features of both
+VECTOR = "lists"  # of numbers, with a feature for each entry
 WIDTHS = {NUMBER: 1, CATEGORY: 4, TIME: 4, CODE: 5}
 
+# What the online and the batch estimators' additive models of categories have in common.
+PRIOR_ROWS = 5.0  # an effect is shrunk towards 0 as if so many rows had shown none
+MOST_CATEGORIES = 2**17  # beyond this, the rarer ones are forgotten
+
 _TRUTHS = {"true": "1", "false": "0"}
-_DAY = 86400.0
-_EPOCH = datetime.datetime(1970, 1, 1)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 _KINDS: dict[str, tuple[type, ...]] = {
     NUMBER: (numbers.Real, np.bool_, decimal.Decimal, datetime.time, *_DURATIONS),
     CATEGORY: (str, bytes, Enum),
     TIME: (datetime.date, np.datetime64),
 }
+# pandas' own types are told by name, so that it need not be installed.
+_PANDAS_KINDS = {"Period": TIME, "Interval": CATEGORY}
 
 
 def kind_of(value: object, name: object) -> str | None:
@@ -35,25 +41,46 @@ def kind_of(value: object, name: object) -> str | None:
     for kind, types in _KINDS.items():
         if isinstance(value, types):
             return kind if value == value else None
-    if _is_period(value):
-        return TIME
+    if isinstance(value, list | tuple) or (np.ndim(value) and not hasattr(value, "items")):
+        return VECTOR
+    if kind := _PANDAS_KINDS.get(type(value).__name__, ""):
+        return kind
     raise TypeError(
-        f"feature {name!r}: each argument must be a string, a real number, a time or missing, "
-        f"got {type(value).__name__}"
+        f"feature {name!r}: each argument must be a string, a real number, a time, a list of "
+        f"numbers or missing, got {type(value).__name__}"
     )
 
 
 def is_foreign(value: object) -> bool:
-    """Whether `kind_of` would refuse the value."""
+    """Whether the value is something other than a plain number, text, time or gap."""
     return not (_is_null(value) or isinstance(value, tuple(_KINDS.values())))
 
 
+def is_present(value: object) -> bool:
+    """Whether a category or a label is not missing. It may be of any type."""
+    return is_foreign(value) or bool(kind_of(value, None))
+
+
+def entries(value: Any, name: object) -> np.ndarray:
+    """The numbers in a list or an array of any shape. NaN is missing."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or all(
+            kind_of(v, name) in (NUMBER, None) for v in array.flat
+        ):
+            return np.ravel(checks.unmasked(value)).astype(np.float64)
+    except ValueError:  # its parts differ in length
+        pass
+    raise TypeError(
+        f"feature {name!r}: a list must hold only numbers, got {reprlib.repr(value)}. "
+        "Give each of its categories or words a feature of its own"
+    )
+
+
 def encode(value: Any, kind: str, verbatim: bool = False) -> tuple[float, ...]:
-    """The features of a value that is not missing. Version 1 named categories `verbatim`."""
+    """The features of a number or a category. Version 1 named categories `verbatim`."""
     if kind == CATEGORY:
-        return _hashed(_category_name(value, verbatim))
-    if kind == TIME:
-        return calendar(*_seconds(value))
+        return _hashed(category_name(value, verbatim))
     if isinstance(value, _DURATIONS):
         return (float(value / np.timedelta64(1, "s")),)
     if isinstance(value, datetime.time):
@@ -78,32 +105,11 @@ def digest(name: str) -> int:
     return int.from_bytes(hashed.digest(), "little")
 
 
-def calendar(seconds: ArrayLike, local_seconds: ArrayLike) -> tuple[ArrayLike, ...]:
-    """Seconds since 1970, and by the local clock the hour, the weekday and the day of the year."""
-    days = local_seconds // _DAY
-    return seconds, local_seconds % _DAY / 3600, (days + 3) % 7, days % 365.2425
-
-
-# pandas' own types are told by name, so that it need not be installed.
 def _is_null(value: object) -> bool:
     return value is None or type(value).__name__ in ("NAType", "MaskedConstant")
 
 
-def _is_period(value: object) -> bool:
-    return type(value).__name__ == "Period"
-
-
-def _seconds(value: Any) -> tuple[float, float]:
-    if _is_period(value):
-        value = value.start_time
-    if not isinstance(value, datetime.datetime):
-        seconds = float((np.datetime64(value) - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-        return seconds, seconds
-    local = (value.replace(tzinfo=None) - _EPOCH).total_seconds()
-    return local - (value.utcoffset() or datetime.timedelta()).total_seconds(), local
-
-
-def _category_name(value: object, verbatim: bool) -> str:
+def category_name(value: object, verbatim: bool = False) -> str:
     # A reader may give the same code as "7" in one piece of a file, and as 7 or 7.0 in another.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)

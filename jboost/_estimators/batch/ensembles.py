@@ -9,7 +9,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jboost._estimators.batch import rows as _batch_rows
+from jboost._estimators.batch.rows import (
+    FEW_ROWS,
+    MANY_ROWS,
+    merge,
+    pad,
+    padded_length,
+    select,
+    split,
+    widen,
+)
 from jboost._kernels import chunks
 from jboost._kernels.loop import Row
 from jboost.batch import BatchBooster, BatchState
@@ -51,16 +60,16 @@ def fit(
     booster: BatchBooster, table: Row, held: Row | None, resumed: list[BatchState], plan: Selection
 ) -> Ensemble:
     """Runs a trial on each fold, and then fits all the rows unless there are many."""
-    table, counts = _batch_rows.merge(table)
-    folds = _batch_rows.folds(table, counts, plan.seed) if plan.hold_out and held is None else []
+    table, counts = merge(table)
+    folds = split(table, counts, plan.seed) if plan.hold_out and held is None else []
     trials = [_FitJob(*fold) for fold in folds]
     trials = trials or [_FitJob(table, held, state) for state in resumed] or [_FitJob(table, held)]
-    is_large = len(counts) >= _batch_rows.MANY_ROWS
+    is_large = len(counts) >= MANY_ROWS
     refits = bool(folds) and not is_large
 
     shapes = _Shapes(
-        _batch_rows.padded_length([table] if refits else [job.rows for job in trials]),
-        _batch_rows.padded_length([job.held or _one_row(table) for job in trials]),
+        padded_length([table] if refits else [job.rows for job in trials]),
+        padded_length([job.held or _one_row(table) for job in trials]),
         resumed[0].context_shape[0] if resumed else _width(booster, table),
     )
     run = functools.partial(_run, shapes=shapes, repeats=counts.mean(), plan=plan)
@@ -102,7 +111,7 @@ def predict(
     act = functools.partial(booster.predict, jax.device_put(state), num_stages=count)
     small, large = _PREDICTED_TOGETHER
     size = small if len(contexts) <= 8 * small else large
-    wide = _batch_rows.widen(contexts, state.context_shape[0])
+    wide = widen(contexts, state.context_shape[0])
     return chunks.map_chunks(lambda _, chunk: act(chunk), wide, size).astype(float)
 
 
@@ -111,7 +120,7 @@ def staged_predict(
 ) -> np.ndarray:
     """Each row's actions after each of `count` stages. Stages that are not kept add nothing."""
     kept = state.replace(stages_run=state.num_stages)
-    wide = _batch_rows.widen(contexts, state.context_shape[0])
+    wide = widen(contexts, state.context_shape[0])
     return np.asarray(booster.staged_predict(kept, wide))[:count].swapaxes(0, 1)
 
 
@@ -139,11 +148,9 @@ def _run(
                 stack.enter_context(setting(value))
             state = booster.fit(
                 jax.random.key((plan.seed + index * 2**31 // len(jobs)) % 2**32),
-                *_batch_rows.pad(job.rows, shapes.rows, shapes.width),
+                *pad(job.rows, shapes.rows, shapes.width),
                 # With a stand-in, the trials' compiled code serves where nothing is held out.
-                validation=_batch_rows.pad(
-                    job.held or _one_row(job.rows), shapes.held_rows, shapes.width
-                ),
+                validation=pad(job.held or _one_row(job.rows), shapes.held_rows, shapes.width),
                 patience=plan.patience if job.held else None,
                 resume=job.resume,
                 last_stage=job.last_stage,
@@ -162,11 +169,11 @@ def _is_short(curve: np.ndarray) -> bool:
 
 
 def _one_row(table: Row) -> Row:
-    return _batch_rows.select(table, np.arange(1))
+    return select(table, np.arange(1))
 
 
 def _width(booster: BatchBooster, table: Row) -> int:
     """Small tables get constant columns too, which trees ignore."""
     rows, columns = table.context.shape
-    is_padded = rows <= _batch_rows.FEW_ROWS and isinstance(booster.optimizer, Trees)
+    is_padded = rows <= FEW_ROWS and isinstance(booster.optimizer, Trees)
     return columns + (-columns % 32 if is_padded else 0)

@@ -1,38 +1,30 @@
-"""Accepts what users pass as `X`, and checks its columns against those of the first call."""
+"""Accepts what users pass as `X`, and checks its columns and `y`'s against the first call's."""
 
+import warnings
 from typing import Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import sklearn
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from jboost._core import memory
 from jboost._core.types import ArrayLike
+from jboost._estimators.tables import arrays
+from jboost._estimators.tables.frame_rows import is_frame
 
-_COPIES = 4  # of a table's float64 features, that are alive at once in a fit
 _KNOWS_ALL_FRAMES = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
 
 
 def as_table(X: ArrayLike, estimator: BaseEstimator | None) -> ArrayLike:
     """Returns a data frame as it is, and anything else as a checked two-dimensional array."""
-    if nw.dependencies.is_into_dataframe(X):
+    if is_frame(X):
         if not X.shape[1]:
             raise ValueError("X must have at least one column")
         return X
-    if hasattr(X, "collect"):
-        raise TypeError("X is a lazy frame: call its collect() first")
-    if sparse.issparse(X):
-        X = _dense(X)
-    elif isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(np.float64 if X.dtype.kind in "biuf" else object), np.nan)
-    elif isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        X = np.array(X, object)  # or else the numbers beside a string would become strings
     return check_array(
-        X,
+        arrays.plain(X),
         dtype=None,
         ensure_all_finite=False,
         ensure_min_samples=0,
@@ -46,6 +38,17 @@ def check_columns(estimator: BaseEstimator, table: ArrayLike, *, reset: bool) ->
     if not (_KNOWS_ALL_FRAMES or isinstance(table, np.ndarray)):
         table = _Header(nw.from_native(table, eager_only=True))
     validate_data(estimator, table, reset=reset, skip_check_array=True)
+
+
+def target_names(y: ArrayLike, known: list[str] | None) -> list[str] | None:
+    """The names of the outputs. It raises if `y` has them in another order than before."""
+    names = list(map(str, nw.from_native(y).columns)) if is_frame(y) else None
+    if known and names and names != known:
+        change = f"y has the columns {names}, and had {known} before"
+        if set(names) & set(known):
+            raise ValueError(f"{change}. They must be the same, and in the same order")
+        warnings.warn(f"{change}. They are matched by position", stacklevel=2)
+    return known or names
 
 
 class _Header:
@@ -62,14 +65,3 @@ class _Header:
 
     def column_names(self) -> list[str]:
         return self._names
-
-
-def _dense(matrix: ArrayLike) -> np.ndarray:
-    needed, available = _COPIES * 8 * np.prod(matrix.shape, dtype=float), memory.host_bytes()
-    if needed > available:
-        raise MemoryError(
-            f"X is a sparse matrix of shape {matrix.shape}, too large to make dense: it would take "
-            f"{needed / 2**30:,.1f} GiB of {available / 2**30:,.1f}. Pass fewer rows at a time, or "
-            "pass categories as they are, without one-hot encoding"
-        )
-    return matrix.toarray()
