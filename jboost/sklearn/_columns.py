@@ -42,7 +42,7 @@ def check_columns(estimator: BaseEstimator, table: ArrayLike, *, reset: bool) ->
 
 def target_names(y: ArrayLike, known: list[str] | None) -> list[str] | None:
     """The names of the outputs. It raises if `y` has them in another order than before."""
-    names = list(map(str, nw.from_native(y).columns)) if is_frame(y) else None
+    names = list(map(str, getattr(y, "column_names", y.columns))) if is_frame(y) else None
     if known and names and names != known:
         change = f"y has the columns {names}, and had {known} before"
         if set(names) & set(known):

@@ -174,7 +174,9 @@ def test_the_rows_of_a_frame_are_the_arms(library):
     assert costs[-20:].mean() < 0.2
 
 
-@pytest.mark.parametrize("texts", [("1.1", "1.10"), ("2.0", "2.00"), ("NA", "none")])
+@pytest.mark.parametrize(
+    "texts", [("1.1", "1.10"), ("2.0", "2.00"), ("NA", "none"), (2**60, 2**60 + 1)]
+)
 def test_arms_that_are_spelt_differently_are_different(texts):
     requests = [(None, [{"version": text} for text in texts])] * 50
     costs = serve(service(), requests, lambda _, arm: float(arm["version"] == texts[0]))

@@ -8,7 +8,6 @@ from jboost._core import memory
 from jboost._core.types import ArrayLike
 
 _COPIES = 4  # of a table's float64 features, that are alive at once in a fit
-_WIDE_INTEGERS = nw.Int128, nw.UInt128
 
 
 def plain(X: ArrayLike) -> ArrayLike:
@@ -26,13 +25,10 @@ def plain(X: ArrayLike) -> ArrayLike:
 
 def numpy_ready(column: ArrayLike) -> ArrayLike:
     """Targets or weights, with Python's integers for those of 128 bits, which NumPy lacks."""
-    native = nw.from_native(column, eager_only=True, allow_series=True, pass_through=True)
-    if isinstance(native, nw.Series) and native.dtype in _WIDE_INTEGERS:
-        return native.to_list()
-    if isinstance(native, nw.DataFrame) and any(
-        d in _WIDE_INTEGERS for d in native.schema.dtypes()
-    ):
-        return native.rows()
+    if nw.dependencies.is_polars_series(column) and str(column.dtype).endswith("Int128"):
+        return column.to_list()
+    if nw.dependencies.is_polars_dataframe(column) and "Int128" in str(column.dtypes):
+        return column.rows()
     return column
 
 

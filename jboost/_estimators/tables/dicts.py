@@ -5,6 +5,7 @@ import functools
 import re
 import warnings
 from collections.abc import Collection, Hashable
+from numbers import Integral
 from typing import Any
 
 from jboost._estimators.records import Record
@@ -18,10 +19,10 @@ from jboost._estimators.tables.values import CATEGORY, CODE, NUMBER, TIME, VECTO
 Name = tuple[Hashable, str, int]  # a key, the kind of its value, and a part of the value
 Features = dict[Name, float]
 
-_LARGEST = 1e300
+_EXACT = 2**53  # a float holds the integers up to here
 _MOST_KEYS = 1024  # of which anything is remembered
 _NUMBERS = float, int
-_FIGURES = re.compile(r"[\d.eE+-]+")
+_FIGURES = re.compile(r"[\d.,eE+-]+")
 _NO_CLOCK = Clock()
 
 
@@ -49,7 +50,7 @@ class DictReader(Record):
             if key not in special and (
                 value == value
                 if isinstance(value, float)
-                else isinstance(value, int) and -_LARGEST < value < _LARGEST
+                else isinstance(value, int) and -_EXACT < value < _EXACT
             ):
                 features[key, NUMBER, 0] = float(value)  # the usual case
             elif key in special and self._is_declared(key, x):
@@ -91,8 +92,8 @@ class DictReader(Record):
             self._warn(key, warn and clock.doubt(moment))
             return _named(key, TIME, times.calendar(*clock.read(moment)))
         features: Features = {(key, NUMBER, 0): found}
-        if is_text and self._is_code(value.strip(), found, notation):
-            features[key, CODE, 0] = float(values.digest(value.strip()) >> 12)
+        if self._is_code(value, found, notation):
+            features[key, CODE, 0] = float(values.digest(str(value).strip()) >> 12)
         return features
 
     def _note(self, key: Hashable, value: Any) -> bool:
@@ -148,7 +149,11 @@ class DictReader(Record):
     def _has_numbers(self, key: Hashable) -> bool:
         return False
 
-    def _is_code(self, string: str, number: float, notation: Notation) -> bool:
+    def _is_code(self, value: Any, number: float, notation: Notation) -> bool:
+        """Whether a number is also used as a category."""
+        if not isinstance(value, str):
+            return self.keeps_spelling and isinstance(value, Integral) and abs(number) >= _EXACT
+        string = value.strip()
         if text.may_be_code(string) or notation.has_versions:
             return True
         return self.keeps_spelling and string != repr(number) and bool(_FIGURES.fullmatch(string))

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Collection, Hashable, Mapping
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jboost._core.types import ArrayLike
 
-Dict = Mapping[Hashable, object]
+Dict = Mapping[Hashable, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ def dicts_of(X: ArrayLike, *, dense: bool = False) -> list[Dict]:
     whole = [frame.get_column(name) for name in frame.columns if name not in sparse]
     categorical = frozenset(c.name for c in whole if c.dtype in (nw.Categorical, nw.Enum))
     kind = FrameRow if sparse or categorical else dict
-    rows = [kind() for _ in range(len(frame))]
+    rows: list[Any] = [kind() for _ in range(len(frame))]
     for column in whole:
         name = column.name
         for row, cell in zip(rows, column.to_list(), strict=True):
@@ -53,8 +54,8 @@ def dicts_of(X: ArrayLike, *, dense: bool = False) -> list[Dict]:
             rows[index][name] = cell
     header = Header(categorical, sparse, not whole)
     for row in rows if kind is FrameRow else ():
-        row.header = header  # type: ignore[attr-defined]
-    return rows  # type: ignore[return-value]
+        row.header = header
+    return rows
 
 
 def _leaves_out_zeros(dtype: object) -> bool:

@@ -60,14 +60,16 @@ _FORMS = {
 _PATTERNS = {form: re.compile(pattern) for form, pattern in _FORMS.items()}
 # What `read` cannot read, though it is hardly a category.
 _MEASURED = re.compile(
-    r".*\d:\d\d.*"  # anything with a clock time
+    r".*\d:\d\d.*|\d{4}-\d\d-\d\d[ T].*"  # anything with a time of day
     r"|\d{4}[- ]?(?:[QWH]\d+|\d{4}T\d+Z?)|[QH]\d[- /]\d+"  # quarters, weeks and compact times
     r"|(?:\d{1,2}\W+)?(?:\w+ )?[^\W\d]{3,}\W+(?:\w+ )?(?:19|20)\d\d"  # a month's name and a year
     r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d\d?|\d\d?-[^\W\d]{3}"
-    r"|[<>≤≥~≈]=? ?\W?\d.*|\W?[\d.,]+ ?(?:\+|[-–/⁄±] ?\W?[\d.,]+\D*| \d/\d+)"  # bounds and ranges
-    r"|(?:P?T?[\d.]+ ?(?:[dhms][a-z]{0,6}|ft|in|lbs?|oz|['\"]),? ?){1,4}\d*"  # "1h 30m"
+    r"|[<>≤≥~≈]=? ?\W?\d.*"  # a bound
+    r"|\W?[\d.,]+ ?(?:\+|(?:[-–/⁄±]|to|(?:out )?of) ?\W?[\d.,]+\D*| \d/\d+)"  # ranges, fractions
+    r"|P?T?(?:[\d.]+ ?(?:[dhmswy][a-z]{0,6}|ft|in|lbs?|oz|['\"]),? ?T?){1,4}\d*"  # "1h 30m"
     r"|[\[(] ?-?[\d.]+[, ].*"  # a list that was written to a file
-    r"|\W{0,2}[\d.,]+ ?[^\W\d]{0,3}(?: [^\W\d]+| ?[/%$€£]\D*)",  # a unit of two words
+    r"|\W{0,2}[\d.,]+ ?[^\W\d]{0,3}\.?(?: [^\W\d]+| ?[/%$€£]\D*)"  # a unit of two words
+    r"|[^\W\d]{1,6}\.? \d+[.,][\d.,]+|(?:rs|kr|about|approx)\.? ?\d+",  # a word before the number
     re.IGNORECASE,
 )
 

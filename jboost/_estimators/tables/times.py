@@ -104,7 +104,7 @@ class Clock(Record):
             is_home = [abs(offset - self.offsets[0][1]) <= _HOUR for _, offset in own]
         home = [pair for pair, at_home in zip(own, is_home, strict=True) if at_home]
         away = [pair[1] for pair, at_home in zip(own, is_home, strict=True) if not at_home]
-        away = [offset for offset in away if offset] + [self.visited] * bool(self.visited)  # type: ignore[operator]
+        away = [offset for offset in away if offset] + ([self.visited] if self.visited else [])
         offsets = () if self.zone else _changes(sorted({*self.offsets, *home}))
         is_mixed = bool(away) and (any(offset for _, offset in home) or np.ptp(away) > _HOUR)
         if is_mixed or len(offsets) > _MOST_OFFSETS:
@@ -115,14 +115,16 @@ class Clock(Record):
         """This clock's offset at that time, and whether it is known for sure."""
         instant, own = moment.instant, moment.offset
         if self.zone:
-            is_own = own is not None and moment.zone == self.zone
-            return own if is_own else offset_at(instant, zoneinfo.ZoneInfo(self.zone)), True  # type: ignore[return-value]
+            if own is not None and moment.zone == self.zone:
+                return own, True
+            zone = datetime.UTC if self.zone == "UTC" else zoneinfo.ZoneInfo(self.zone)
+            return offset_at(instant, zone), True
         before = bisect.bisect(self.offsets, (instant, math.inf)) - 1
         after = bisect.bisect(self.offsets, (instant, -math.inf))
         neighbours = [self.offsets[i][1] for i in (before, after) if 0 <= i < len(self.offsets)]
         usual = neighbours[0]
-        if own in neighbours:
-            return own, True  # type: ignore[return-value]
+        if own is not None and own in neighbours:
+            return own, True
         if len(neighbours) == 2:
             return usual, usual == neighbours[1]
         if own is not None and abs(own - usual) <= _HOUR:  # summer time has begun or ended

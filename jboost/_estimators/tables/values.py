@@ -34,7 +34,7 @@ _KINDS: dict[str, tuple[type, ...]] = {
 _PANDAS_KINDS = {"Period": TIME, "Interval": CATEGORY}
 
 
-def kind_of(value: object, name: object) -> str | None:
+def kind_of(value: Any, name: object) -> str | None:
     """Which kind of value this is, or `None` if it is missing."""
     if _is_null(value):
         return None
