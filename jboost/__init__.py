@@ -2,6 +2,7 @@
 
 from jboost import bandit, checkpoint, learners, losses, optimizers, sets, testing
 from jboost._core.struct import Struct, static
+from jboost._core.version import __version__ as __version__
 from jboost.bandit import BanditBooster, CandidateBandit, ContextualBandit
 from jboost.batch import BatchBooster
 from jboost.checkpoint import CheckpointError, load, save
@@ -10,7 +11,7 @@ from jboost.extension import extend
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
 from jboost.sharding import init_sharded, shard
-from jboost.simulate import Labelled, Simulation, SimulationInterrupted, simulate
+from jboost.simulate import Labelled, Simulation, SimulationInterrupted, best_mixture, simulate
 from jboost.simulate.environment import Environment
 
 checkpoint.keep_old_paths()
@@ -33,6 +34,7 @@ __all__ = [
     "Trace",
     "Waiting",
     "bandit",
+    "best_mixture",
     "estimate_edge",
     "extend",
     "init_sharded",

@@ -1,145 +1,156 @@
-"""Puts the pieces of a grid together, and labels them."""
+"""Puts the runs of a grid together, and labels them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks, memory
+from jboost._core import checks
 from jboost._core.types import ArrayLike, PyTree, State
-from jboost.run.rounds import Trace
-from jboost.simulate._cell import NEVER, Cell, CellResult
-from jboost.simulate._labelled import Labelled, as_labels
-from jboost.simulate._pieces import KeyData
-from jboost.simulate._programs import Shape
-from jboost.simulate._result import Simulation
+from jboost.run import Trace
+from jboost.simulate._cell import CellResult
+from jboost.simulate._keys import with_keys, without_keys
+from jboost.simulate._labelled import Labelled
+
+Axes = dict[str, np.ndarray]
+
+_ONE_PER_RUN = ("mean_loss", "num_skipped", "states", "mean_reports", "mean_records")
 
 
 class Part(NamedTuple):
-    """The results of the cells that share a compilation, and where in the grid they belong."""
+    """Some runs' numbers in the grid, and their share of each field of a `Simulation`."""
 
-    settings: list[int]
-    streams: list[int]
-    result: CellResult
+    runs: np.ndarray
+    fields: dict[str, PyTree]  # each leaf leads with one axis of runs
 
-
-def store(whole: PyTree, piece: CellResult, place: tuple[slice, ...], shape: Shape) -> CellResult:
-    """Writes a piece into the results of its part, which the first piece gives their shapes."""
-    if whole is None:
-        needed = memory.size_in_bytes(piece) / piece.num_skipped.size * math.prod(shape)
-        if needed > memory.host_bytes():
-            raise MemoryError(
-                f"the results would need {needed / 2**30:,.1f} GiB: pass keep_trace=False and "
-                "keep_states=False to keep summaries only"
-            )
-        whole = jax.tree.map(lambda leaf: _blank(shape, [leaf]), piece)
-    return jax.tree.map(lambda target, leaf: _write(target, place, leaf), whole, piece)
+    def only(self, is_kept: np.ndarray) -> "Part":
+        return self if is_kept.all() else jax.tree.map(lambda leaf: leaf[is_kept], self)
 
 
-def merge(parts: list[Part], shape: Shape) -> CellResult:
-    """The whole grid's results. An array whose shape differs between the parts is left out."""
-    results = [part.result for part in parts]
-    if results[0].num_skipped.shape == shape:
-        return results[0]
+def fields_of(result: CellResult, num_rounds: int) -> dict[str, PyTree]:
+    def mean(totals: ArrayLike) -> ArrayLike:
+        counts = (num_rounds - result.num_skipped).astype(totals.dtype)
+        with np.errstate(invalid="ignore"):  # NaN if every row was skipped
+            return totals[:, -1] / counts.reshape(-1, *[1] * (totals.ndim - 2))
 
-    def spread(*leaves: ArrayLike) -> ArrayLike:
-        known = [leaf for leaf in leaves if leaf is not None]
-        if len({leaf.shape[3:] for leaf in known}) > 1:
-            return None
-        whole = _blank(shape, known)
-        for part, leaf in zip(parts, leaves, strict=True):
-            if leaf is not None:
-                whole = _write(whole, (slice(None), *np.ix_(part.settings, part.streams)), leaf)
-        return whole
-
-    def spread_named(dicts: list[dict[str, ArrayLike]]) -> dict[str, ArrayLike]:
-        names = dict.fromkeys(name for one in dicts for name in one)
-        found = {name: spread(*(one.get(name) for one in dicts)) for name in names}
-        return {name: values for name, values in found.items() if values is not None}
-
-    traces, states = [one.trace for one in results], [one.state for one in results]
-    if len(set(map(type, traces))) > 1:  # boosters beside bandits
-        traces = [Trace(*trace[:3]) for trace in traces]
-    layouts = [jax.tree.flatten(jax.tree.map(lambda x: str(x.shape[3:]), one)) for one in states]
-    if any(layout != layouts[0] for layout in layouts):
-        states = [_one_by_one(one.state, one.num_skipped.shape) for one in results]
-    return CellResult(
-        spread(*(one.window_losses for one in results)),
-        spread_named([one.window_reports for one in results]),
-        jax.tree.map(spread, *traces),
-        spread_named([one.reports for one in results]),
-        spread(*(one.num_skipped for one in results)),
-        spread(*(one.first_skipped for one in results)),
-        jax.tree.map(spread, *states),
-    )
+    trace, reports, records = result.rows or (None, {}, result.samples)
+    losses, rivals, report_totals, record_totals = result.totals
+    return {
+        "mean_loss": mean(losses),
+        "cumulative_loss": losses,
+        "comparator_loss": None if rivals is None else rivals.swapaxes(1, 2),
+        "num_skipped": result.num_skipped,
+        "trace": trace,
+        "states": result.state,
+        "reports": reports,
+        "mean_reports": jax.tree.map(mean, report_totals),
+        "cumulative_reports": report_totals,
+        "records": records,
+        "mean_records": jax.tree.map(mean, record_totals),
+        "cumulative_records": record_totals,
+    }
 
 
-def first_skipped(result: CellResult) -> np.ndarray:
-    """Each stream's first skipped round."""
-    return np.where(result.num_skipped, result.first_skipped, NEVER).min(axis=(0, 1))
+def unlabelled(fields: dict[str, PyTree], axes: Axes, within: Axes) -> Part:
+    """The finished runs of labelled fields, as a part of a grid that has all their labels."""
+    positions = [list(map(within[n].tolist().index, row.tolist())) for n, row in axes.items()]
+    runs = np.ravel_multi_index(np.ix_(*positions), list(map(len, within.values()))).ravel()
+    flat = jax.tree.map(lambda x: x.values.reshape(len(runs), *x.shape[len(axes) :]), fields)
+    unfinished = jax.tree.leaves(fields)[0].unfinished
+    part = Part(runs, jax.tree.map(np.asarray, without_keys(flat)))
+    return part if unfinished is None else part.only(~unfinished.ravel())
 
 
 def label(
-    whole: CellResult, cell: Cell, spacing: int, axes: dict[str, np.ndarray], comparators: list
-) -> Simulation:
-    """`spacing` is the rows between two recorded totals, a multiple of the cell's window."""
+    parts: list[Part], axes: Axes, ends: np.ndarray, comparators: np.ndarray
+) -> dict[str, PyTree]:
+    """Each field for the whole grid. Where parts overlap, the first counts."""
+    shape = tuple(map(len, axes.values()))
+    is_missing = np.ones(math.prod(shape), bool)
+    for part in parts:
+        is_missing[part.runs] = False
 
-    def labelled(values: ArrayLike, **more: np.ndarray) -> Labelled:
-        return Labelled(values.reshape(*map(len, axes.values()), *values.shape[3:]), axes | more)
+    def labelled(name: str, values: ArrayLike) -> Labelled:
+        more: Axes = {}
+        if name in ("comparator_loss", "weights"):
+            more["comparator"] = comparators
+        if name not in _ONE_PER_RUN:
+            is_thinned = values.shape[1 + len(more)] == len(ends)
+            more["round"] = ends if is_thinned else np.arange(1, ends[-1] + 1)
+        values, flags = values.reshape(*shape, *values.shape[1:]), None
+        if is_missing.any():
+            flags = is_missing.reshape(shape + (1,) * len(more))
+            flags = np.broadcast_to(flags, values.shape[: flags.ndim])
+        return Labelled(values, axes | more, flags)
 
-    def accumulate(windows: ArrayLike) -> ArrayLike:
-        return windows.astype(float).cumsum(axis=3)[:, :, :, (ends - 1) // cell.window]
-
-    def mean(totals: ArrayLike) -> Labelled:
-        counts = (cell.num_rounds - whole.num_skipped).astype(float)
-        counts = counts.reshape(counts.shape + (1,) * (totals.ndim - 4))
-        with np.errstate(invalid="ignore"):  # NaN if every row was skipped
-            return labelled(totals[:, :, :, -1] / counts)
-
-    ends = np.minimum(np.arange(spacing, cell.num_rounds + spacing, spacing), cell.num_rounds)
-    rows = np.arange(1, cell.num_rounds + 1) if cell.keep_trace else ends
-    losses, reports = jax.tree.map(accumulate, (whole.window_losses, whole.window_reports))
-    rivals = labelled(losses[..., 1:].swapaxes(3, 4), comparator=as_labels(comparators), round=ends)
-    return Simulation(
-        axes,
-        mean(losses[..., 0]),
-        labelled(losses[..., 0], round=ends),
-        rivals if comparators else None,
-        labelled(whole.num_skipped),
-        jax.tree.map(lambda leaf: labelled(leaf, round=rows), whole.trace),
-        jax.tree.map(labelled, _with_keys(whole.state)),
-        {name: labelled(values, round=rows) for name, values in whole.reports.items()},
-        {name: mean(totals) for name, totals in reports.items()},
-        {name: labelled(totals, round=ends) for name, totals in reports.items()},
-    )
+    return {
+        name: jax.tree.map(lambda leaf, name=name: labelled(name, leaf), with_keys(tree))
+        for name, tree in _join(parts, len(is_missing)).items()
+    }
 
 
-def _blank(shape: Shape, leaves: list[ArrayLike]) -> ArrayLike:
-    """An array that can hold any of the leaves in each cell."""
-    xp, dtype = jnp if checks.is_traced(leaves) else np, np.result_type(*(x.dtype for x in leaves))
-    return xp.full(shape + leaves[0].shape[3:], {"f": np.nan, "O": None}.get(dtype.kind, 0), dtype)
+def _join(parts: list[Part], count: int) -> dict[str, PyTree]:
+    if np.array_equal(parts[0].runs, np.arange(count)):
+        return parts[0].fields
+
+    def spread(trees: list[PyTree], pads: bool) -> PyTree:
+        """Dicts are joined by name. Arrays whose shapes differ are padded, or else left out."""
+        known = [tree for tree in trees if tree is not None]
+        if known and all(type(tree) is dict for tree in known):
+            names = dict.fromkeys(name for tree in known for name in tree)
+            found = {n: spread([(tree or {}).get(n) for tree in trees], pads) for n in names}
+            return {name: values for name, values in found.items() if values is not None}
+        if len(set(map(jax.tree.structure, known))) > 1:
+            return spread(list(map(_by_path, trees)), pads)
+        if not known or not jax.tree_util.all_leaves(known):
+            leaves = [[None] * len(jax.tree.leaves(known[:1])) for _ in trees]
+            leaves = [
+                jax.tree.leaves(tree) or none for tree, none in zip(trees, leaves, strict=True)
+            ]
+            joined = [spread(list(column), pads) for column in zip(*leaves, strict=True)]
+            return jax.tree.structure(known[0]).unflatten(joined) if known else None
+        return _spread_arrays([part.runs for part in parts], trees, count, pads)
+
+    fields = {name: [part.fields[name] for part in parts] for name in parts[0].fields}
+    if len(set(map(type, fields.get("trace", ())))) > 1:  # boosters beside bandits
+        fields["trace"] = [Trace(*trace[:3]) for trace in fields["trace"]]
+    states = fields.get("states", ())
+    layouts = [jax.tree.flatten(jax.tree.map(lambda x: str(x.shape[1:]), one)) for one in states]
+    if any(layout != layouts[0] for layout in layouts):
+        fields["states"] = [_one_by_one(part.fields["states"], len(part.runs)) for part in parts]
+    return {name: spread(trees, "records" in name) for name, trees in fields.items()}
 
 
-def _write(target: ArrayLike, place: tuple[ArrayLike, ...], leaf: ArrayLike) -> ArrayLike:
-    if isinstance(target, jax.Array):
-        return target.at[place].set(leaf)
-    target[place] = leaf
-    return target
+def _spread_arrays(runs: list[np.ndarray], leaves: list[Any], count: int, pads: bool) -> ArrayLike:
+    known = [(at, leaf) for at, leaf in zip(runs, leaves, strict=True) if leaf is not None]
+    shapes = {leaf.shape[1:] for _, leaf in known}
+    if len(shapes) > 1 and not (pads and len(set(map(len, shapes))) == 1):
+        return None
+    dtype = np.result_type(*(leaf.dtype for _, leaf in known))
+    dtype = np.result_type(dtype, np.float32) if len(shapes) > 1 else dtype
+    xp = jnp if checks.is_traced(leaves) else np
+    blank = {"f": np.nan, "O": None}.get(dtype.kind, 0)
+    whole = xp.full((count, *map(max, zip(*shapes, strict=True))), blank, dtype)
+    for at, leaf in reversed(known):
+        place = at, *map(slice, leaf.shape[1:])
+        if xp is jnp:
+            whole = whole.at[place].set(leaf)
+        else:
+            whole[place] = leaf
+    return whole
 
 
-def _one_by_one(states: State, shape: Shape) -> np.ndarray:
+def _by_path(tree: PyTree) -> dict[str, ArrayLike]:
+    return {jax.tree_util.keystr(at): leaf for at, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _one_by_one(states: State, count: int) -> np.ndarray:
     """An array of objects, one state for each run, since states of several shapes do not stack."""
-    runs = np.empty(shape, object)
-    for index in np.ndindex(shape):
-        runs[index] = _with_keys(jax.tree.map(lambda leaf, at=index: leaf[*at, ...], states))
+    if isinstance(states, np.ndarray) and states.dtype == object:
+        return states
+    runs = np.empty(count, object)
+    for run in range(count):
+        runs[run] = with_keys(jax.tree.map(lambda leaf, at=run: leaf[at, ...], states))
     return runs
-
-
-def _with_keys(states: State) -> State:
-    return jax.tree.map(
-        lambda node: node.wrap() if isinstance(node, KeyData) else node,
-        states,
-        is_leaf=lambda node: isinstance(node, KeyData),
-    )

@@ -1,104 +1,102 @@
-"""Cuts the grid into equal pieces, spreads each over the devices, and runs them in turn."""
+"""Plays the pieces of a grid, a stretch at a time, and on a CPU several side by side."""
 
 import contextlib
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+import threading
+from collections.abc import Callable, Sequence
+from concurrent import futures
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh
 
-from jboost._core import checks, memory
-from jboost._core.struct import Struct, static
-from jboost._core.types import ArrayLike, PyTree
-from jboost.simulate import _programs
-from jboost.simulate._cell import Cell, CellResult
-from jboost.simulate._programs import AXES, Piece, Shape, Tiling
-from jboost.simulate._settings import Settings
+from jboost._core import checks
+from jboost._core.types import PyTree
+from jboost.run import rounds
+from jboost.simulate import _programs, _tally
+from jboost.simulate._cell import NEVER, CellResult
+from jboost.simulate._folder import Draft
+from jboost.simulate._jobs import Job, Place
+from jboost.simulate._schedule import Schedule
+from jboost.simulate._streams import Recorded
+from jboost.simulate._tally import Tally
 
-# On a CPU, batching pays only if many states fit in the cache. Otherwise a loop is faster.
-# By about a hundred cells the cost of each call is spread thin, and wider batches measured slower.
-_CPU_BATCH_BYTES, _SMALLEST_CPU_BATCH, _LARGEST_CPU_BATCH = 2**21, 8, 128
-
-
-class Grid(NamedTuple):
-    """Seeds × settings × streams that share a compilation."""
-
-    cell: Cell
-    settings: Settings
-    seeds: np.ndarray
-    sources: PyTree
-    shape: Shape
-    stretch: int | None  # the windows to play in each call, or None for whole runs
+# Is told of the runs, or the fractions of runs, that were played. It raises to stop the piece.
+Report = Callable[[float], object]
 
 
-class KeyData(Struct):
-    """Random keys as integers, which NumPy can hold."""
-
-    bits: ArrayLike
-    impl: str = static()
-
-    def wrap(self) -> jax.Array:
-        return jax.random.wrap_key_data(self.bits, impl=self.impl)
+class _Stopped(Exception):
+    """Another piece failed, or the user pressed Ctrl-C."""
 
 
-def plan(grid: Grid, devices: Sequence[jax.Device] | None, max_bytes: float | None) -> Tiling:
-    """The largest pieces that fit, judged first by the state's size and then by the compiler."""
-    local = [one for one in devices or () if one.process_index == jax.process_index()]
-    device = local[0] if local else memory.device_for((grid.cell, grid.settings))
-    on_cpu = device.platform == "cpu"
-    if max_bytes is None:  # CPU devices all draw on the host's memory
-        max_bytes = memory.device_bytes(device) / 2 / (max(len(local), 1) if on_cpu else 1)
-    counts, mesh = _share_devices(grid.shape, len(devices or [device])), None
-    if devices is not None:
-        mesh = Mesh(np.reshape(devices, counts), AXES, axis_types=(AxisType.Auto,) * 3)
-    share = tuple(-(-size // count) for size, count in zip(grid.shape, counts, strict=True))
+def play(
+    schedule: Schedule,
+    place: Place,
+    tally: Tally,
+    runs: np.ndarray,
+    report: Report,
+    draft: Draft | None = None,
+    num_steps: int = 1,
+) -> None:
+    """Plays a piece into these runs of the tally, in `num_steps` or more stretches."""
+    job, tiling, start, advance, _ = schedule
+    assert start is not None and advance is not None
+    length, batch_size = job.cell.capacity, job.cell.batch_size
+    if job.cell.stops_early:
+        length = min(length, -(-job.num_rounds // (num_steps * batch_size)) * batch_size)
+    progress = start(job.piece(tiling, place, job.stretch(0, length)))
+    done, progress = (0, progress) if draft is None else draft.resume(progress)
+    if done:
+        report(len(runs) * done / job.num_rounds)
+    while done < job.num_rounds:
+        stretch = job.stretch(done, length)
+        progress, found = advance(job.piece(tiling, place, stretch), progress)
+        found = _by_run(found, schedule, place)
+        _raise_if_skipped(job, place, found)
+        tally.add(runs, stretch, found)
+        done += int(stretch.count)
+        if done == job.num_rounds:
+            states = progress.carry.state if job.cell.keep_states else None
+            tally.finish(runs, _by_run(states, schedule, place))
+        if draft is not None:
+            draft.note(done, progress)
+        report(len(runs) * int(stretch.count) / job.num_rounds)
 
-    source = jax.tree.map(lambda leaf: leaf[0], grid.sources)
-    state = jax.eval_shape(Cell.start, grid.cell, grid.settings.first(), grid.seeds[0], source)
-    state_bytes = memory.size_in_bytes(state)
-    most_cells = max_bytes / 2 // state_bytes
-    if on_cpu:
-        cached = min(_CPU_BATCH_BYTES // state_bytes, _LARGEST_CPU_BATCH)
-        most_cells = min(most_cells, cached) if cached >= _SMALLEST_CPU_BATCH else 1
-    if "rbg" in jax.default_prng_impl.value:  # under `vmap` it draws from the first key only
-        most_cells = 1
-    while True:
-        chosen = Tiling(_block(share, most_cells), mesh)
-        needed = _bytes_needed(grid, chosen)
-        if needed <= max_bytes:
-            return chosen
-        if math.prod(chosen.block) == 1:
-            raise MemoryError(
-                f"one run needs {needed:,} bytes and max_bytes is {max_bytes:,.0f}: raise it, pass "
-                "keep_trace=False, make the streams functions, or lower num_learners"
-            )
-        most_cells = int(math.prod(chosen.block) * min(max_bytes / needed, 0.5))
+
+def play_traced(schedule: Schedule, place: Place) -> CellResult:
+    """Plays a piece in one call, which a user's transformation can take."""
+    job, size = schedule.job, schedule.job.cell.capacity
+    each = [job.stretch(first, size) for first in range(0, job.num_rounds, size)]
+    stretches = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    found = _programs.run_piece(job.piece(schedule.tiling, place, stretches))
+    result = _tally.from_stacked(job, stretches, _by_run(found, schedule, place))
+    _raise_if_skipped(job, place, result)
+    return jax.tree.map(_to_host, result)
 
 
-def run_pieces(
-    grid: Grid, chosen: Tiling, advance: Callable[[float], object]
-) -> Iterator[tuple[tuple[slice, ...], CellResult]]:
-    """Yields each piece's place in the grid and its results, on the host of every process.
+def side_by_side(tasks: Sequence[Callable[[Report], None]], count: int, report: Report) -> None:
+    """Does the tasks on `count` threads. A compiled program lets the others run meanwhile."""
+    if min(count, len(tasks)) <= 1:
+        for task in tasks:
+            task(report)
+        return
+    lock, stopping, is_x64 = threading.Lock(), threading.Event(), jax.enable_x64.value
 
-    `advance` is told of the runs, or the fractions of runs, that are finished.
-    """
-    starts = (range(0, size, step) for size, step in zip(grid.shape, chosen.piece, strict=True))
-    for corner in itertools.product(*starts):
-        place = tuple(
-            slice(start, min(start + step, size))
-            for start, step, size in zip(corner, chosen.piece, grid.shape, strict=True)
-        )
-        unpadded = tuple(slice(part.stop - part.start) for part in place)
-        piece, count = _piece(grid, chosen, corner), math.prod(part.stop for part in unpadded)
-        if grid.stretch is None:
-            result = _to_host(_programs.run_piece(chosen, piece))
-            advance(count)
-        else:
-            result = _run_in_stretches(chosen, grid.stretch, piece, advance, count)
-        yield place, jax.tree.map(lambda leaf, index=unpadded: leaf[index], result)
+    def report_or_stop(played: float) -> None:
+        with lock:
+            report(played)
+        if stopping.is_set():
+            raise _Stopped
+
+    def work(task: Callable[[Report], None]) -> None:
+        with jax.enable_x64(is_x64), jax.transfer_guard("allow"):  # each thread has its own
+            task(report_or_stop)
+
+    pool = futures.ThreadPoolExecutor(count, "jboost-grid")
+    try:
+        for future in futures.as_completed([pool.submit(work, task) for task in tasks]):
+            future.result()
+    finally:
+        stopping.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def own_mesh(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
@@ -108,86 +106,41 @@ def own_mesh(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContext
     return jax.set_mesh(None)
 
 
-def _run_in_stretches(
-    chosen: Tiling, stretch: int, piece: Piece, advance: Callable[[float], object], count: int
-) -> CellResult:
-    def join(length: int, fields: slice) -> PyTree:
-        parts = (result[fields] for result in results)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, 3)[:, :, :, :length], *parts)
+def _by_run(tree: PyTree, schedule: Schedule, place: Place) -> PyTree:
+    """Fetches a piece's arrays, and makes one axis of its runs, without the padding."""
 
-    def fill_piece(leaf: np.ndarray) -> np.ndarray:
-        for axis, size in enumerate(chosen.piece):
-            leaf = leaf.repeat(size // leaf.shape[axis], axis)
+    def flatten(leaf: jax.Array) -> PyTree:
+        leaf = _to_host(leaf)
+        for axis, size in enumerate(schedule.tiling.piece):
+            if leaf.shape[axis] < size:  # the runs of a block share it
+                leaf = leaf.repeat(size // leaf.shape[axis], axis)
+        return leaf[unpadded].reshape(count, *leaf.shape[3:])
+
+    unpadded = tuple(slice(len(positions)) for positions in place)
+    count = len(place[0]) * len(place[1]) * len(place[2])
+    return jax.tree.map(flatten, tree)
+
+
+def _to_host(leaf: jax.Array) -> PyTree:
+    """The array in NumPy, in every process, unless it is traced."""
+    if isinstance(leaf, jax.core.Tracer | np.ndarray):
         return leaf
+    if leaf.is_fully_addressable:
+        return np.asarray(leaf)
+    from jax.experimental import multihost_utils
 
-    cell, progress, results = piece.cell, _programs.start_piece(chosen, piece), []
-    if chosen.mesh is None:
-        piece = jax.device_put(piece)  # once, and not in each call
-    num_calls = -(-cell.num_windows // stretch)
-    for _ in range(num_calls):
-        progress, result = _programs.advance_piece(chosen, stretch, piece, progress)
-        results.append(_to_host(result))
-        advance(count / num_calls)
-    state = jax.tree.map(fill_piece, _to_host(progress.state)) if cell.keep_states else None
-    windows, rows = join(cell.num_windows, slice(0, 2)), join(cell.num_rounds, slice(2, 4))
-    return CellResult(*windows, *rows, *results[-1][4:6], state)  # type: ignore[call-arg]
+    return multihost_utils.process_allgather(leaf, tiled=True)
 
 
-def _share_devices(shape: Shape, total: int) -> Shape:
-    """Shares the devices among the three axes so that each has the fewest cells to run."""
-    divisors = [count for count in range(total, 0, -1) if total % count == 0]
-    layouts = [(a, total // a // c, c) for a in divisors for c in divisors if total % (a * c) == 0]
-    return min(layouts, key=lambda counts: math.prod(np.ceil(np.divide(shape, counts))))
-
-
-def _block(share: Shape, most_cells: float) -> Shape:
-    """Fills the settings axis first: its cells have the same rows, and so the most in common."""
-    block = [1, 1, 1]
-    for axis in (1, 0, 2):
-        longest = max(int(min(most_cells // math.prod(block), share[axis])), 1)
-        block[axis] = math.ceil(share[axis] / math.ceil(share[axis] / longest))
-    return tuple(block)
-
-
-def _piece(grid: Grid, chosen: Tiling, corner: Shape) -> Piece:
-    """A piece that overhangs the grid repeats its last cells."""
-
-    def take(tree: PyTree, start: int, count: int) -> PyTree:
-        indices = np.arange(start, start + count)
-        return jax.tree.map(lambda leaf: leaf[np.minimum(indices, len(leaf) - 1)], tree)
-
-    along = grid.seeds, grid.settings.swept, grid.sources
-    inputs = tuple(map(take, along, corner, chosen.piece))
-    return Piece(grid.cell, grid.settings.replace(swept=[]), inputs)
-
-
-def _bytes_needed(grid: Grid, chosen: Tiling) -> int:
-    """What the compiled piece needs on each device. The compilation is kept for the run."""
-    piece = _piece(grid, chosen, (0, 0, 0))
-    if checks.is_traced(piece):
-        return 0
-    if grid.stretch is None:
-        lowered = _programs.run_piece.lower(chosen, piece)
-    else:
-        progress = jax.eval_shape(lambda: _programs.start_piece(chosen, piece))
-        lowered = _programs.advance_piece.lower(chosen, grid.stretch, piece, progress)
-    sizes = lowered.compile().memory_analysis()
-    if sizes is None:
-        return 0
-    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-    return held + sizes.temp_size_in_bytes
-
-
-def _to_host(tree: PyTree) -> PyTree:
-    def fetch(leaf: jax.Array) -> PyTree:
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return KeyData(fetch(jax.random.key_data(leaf)), str(jax.random.key_impl(leaf)))
-        if checks.is_traced(leaf):
-            return leaf
-        if leaf.is_fully_addressable:
-            return np.asarray(leaf)
-        from jax.experimental import multihost_utils
-
-        return multihost_utils.process_allgather(leaf, tiled=True)
-
-    return jax.tree.map(fetch, tree)
+def _raise_if_skipped(job: Job, place: Place, found: CellResult) -> None:
+    """A bad target in an array is an error, as in `run`."""
+    rows = found.first_skipped
+    if not isinstance(job.cell.feed.streams, Recorded) or checks.is_traced(rows):
+        return
+    if (row := int(rows.min())) < NEVER:
+        stream = job.streams.item(place[2][int(rows.argmin()) % len(place[2])])
+        try:
+            skipped = np.arange(row + 1) == row
+            rounds.raise_if_skipped(job.cases[0].algorithm, skipped, np.ones(len(skipped)))
+        except ValueError as error:
+            raise ValueError(f"in stream {stream!r}, {error}") from None

@@ -9,9 +9,9 @@ _COLOURS = 10  # in Matplotlib's default cycle
 _LINE_STYLES = ("-", "--")
 
 
-def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
+def plot_curves(curves: Labelled, quantity: str, interval: bool, coverage: float, ax: Any) -> Any:
     """One curve against the round for each combination of the axes other than the seed."""
-    band = curves.band("seed", coverage)
+    band = (curves.interval if interval else curves.band)("seed", coverage)
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -30,7 +30,9 @@ def plot_band(curves: Labelled, quantity: str, coverage: float, ax: Any) -> Any:
         (line,) = ax.plot(rounds, mean, style, label=", ".join(_text(chosen[n]) for n in varied))
         ax.fill_between(rounds, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     if (num_seeds := len(curves.axes["seed"])) > 1:
-        quantity += f" (mean and middle {coverage:.0%} of {num_seeds} seeds)"
+        share = f"{100 * coverage:g}%"
+        shading = f"{share} interval," if interval else f"middle {share} of"
+        quantity += f" (mean and {shading} {num_seeds} seeds)"
     ax.set(xlabel="Round", ylabel=quantity)
     if 1 < len(combinations) <= _COLOURS * len(_LINE_STYLES):  # while each curve looks different
         legend = ax.legend(title=", ".join(varied), fontsize="small", title_fontsize="small")

@@ -47,9 +47,6 @@ class Settings(Struct):
         pairs = zip(self.fixed, swept, strict=True)
         return self.structure.unflatten(one if one is not None else other for one, other in pairs)
 
-    def first(self) -> Case:
-        return self.case(jax.tree.map(lambda leaf: leaf[0], self.swept))
-
 
 def read(algorithm: Algorithm, settings: Any) -> tuple[Algorithm, Choices, dict[str, np.ndarray]]:
     """Returns the first algorithm, and each axis's values and labels."""

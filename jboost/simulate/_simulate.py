@@ -1,10 +1,11 @@
-"""`simulate`: checks its arguments, runs the pieces, and labels what they return."""
+"""`simulate`: checks its arguments, lays out the grid, and labels what the runs return."""
 
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +13,17 @@ import numpy as np
 
 from jboost._core import checks
 from jboost._core.types import Algorithm, PyTree
-from jboost._kernels.chunks import progress_bar
 from jboost.losses import Loss
 from jboost.run import rounds
 from jboost.sharding import check_devices
-from jboost.simulate import _assembly, _pieces, _settings, _streams
-from jboost.simulate._assembly import Part
-from jboost.simulate._cell import Cell, CellResult
+from jboost.simulate import _assembly, _identity, _pieces, _settings, _streams
+from jboost.simulate._cell import Cell
+from jboost.simulate._comparators import Comparators
+from jboost.simulate._feed import Feed
+from jboost.simulate._grid import Grid
+from jboost.simulate._jobs import Job
 from jboost.simulate._labelled import as_labels
-from jboost.simulate._programs import Tiling
 from jboost.simulate._result import Simulation
-
-_PROGRESS_STEPS = 100  # in each run
 
 
 class SimulationInterrupted(KeyboardInterrupt):
@@ -39,16 +39,6 @@ class SimulationInterrupted(KeyboardInterrupt):
 
     def __str__(self) -> str:
         return "stopped early; .simulation holds the runs that finished"
-
-
-class _Job(NamedTuple):
-    """The cells that share a compilation: their positions in the grid, and how to run them."""
-
-    algorithm: Algorithm
-    settings: list[int]
-    streams: list[int]
-    grid: _pieces.Grid
-    tiling: Tiling
 
 
 def simulate(
@@ -67,6 +57,8 @@ def simulate(
     max_bytes: float | None = None,
     progress: bool = False,
     delay: int = 0,
+    record: Callable[..., PyTree] | None = None,
+    folder: str | os.PathLike[str] | None = None,
 ) -> Simulation:
     """Runs every combination of seed, settings and stream, each from a fresh state.
 
@@ -100,9 +92,14 @@ def simulate(
             equal pieces, which share one compilation.
         progress: Whether to show a bar, which also moves within a run. Needs `jboost[progress]`.
         delay: Row t is learnt just after row t + delay is played, as in `run`.
+        record: A function `record(algorithm, state, context, target)`, called before each row is
+            learnt, as in `run`. The pytree that it returns is kept in the result's `records`.
+        folder: Where to keep the grid as it goes. After an interruption the same call plays only
+            what is missing, and so does a call with more seeds or more values of settings.
 
     Raises:
-        ValueError: An array has a bad target. Any other is skipped, with a warning.
+        ValueError: An array has a bad target; any other is skipped, with a warning. Or the folder
+            holds a grid that differs in more than its seeds and settings.
         SimulationInterrupted: On Ctrl-C, with the pieces that were finished.
 
     Example:
@@ -130,7 +127,11 @@ def simulate(
     max_bytes = None if max_bytes is None else checks.positive("max_bytes", max_bytes)
     if not isinstance(comparators, Mapping):
         comparators = {} if comparators is None else {0: comparators}
-    as_labels(list(comparators))
+    rivals = as_labels(list(comparators))
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of four arguments, got {record!r}")
+    if folder is not None and not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder must be a string or a Path, got {type(folder).__name__}")
 
     # The grid is laid out on the host and its results are gathered there, both on purpose.
     with jax.transfer_guard("allow"), _pieces.own_mesh(devices):
@@ -145,51 +146,59 @@ def simulate(
         stream_sets, stream_labels, num_rounds = _streams.gather(streams, num_rounds, center)
         bases = [_settings.Case(algorithm, one.environment, delay) for one in stream_sets]
         cases = _settings.combine(bases, choices)
-
-        spacing = _spacing(num_rounds, num_points, batch_size)
-        window, stretch = spacing, None
-        given = cases, [one[1:] for one in stream_sets], list(comparators.values())
-        if progress and not checks.is_staged() and not checks.is_traced(given):
-            window, stretch = _stretches(num_rounds, spacing, batch_size)
-        sizes = num_rounds, window, batch_size, bool(keep_trace), bool(keep_states)
-        cell = Cell(None, (), center, loss, *sizes)
-
-        jobs = []
-        for stream_set, own_cases in zip(stream_sets, cases, strict=True):
-            for positions, group in _settings.group(own_cases):
-                first = own_cases[positions[0]].algorithm
-                grid = _pieces.Grid(
-                    _cell_for(cell, first, stream_set, comparators),
-                    group,
-                    seed_labels.astype(np.uint32),
-                    stream_set.sources,
-                    (len(seed_labels), len(positions), len(stream_set.positions)),
-                    stretch,
-                )
-                tiling = _pieces.plan(grid, devices, max_bytes)  # all fail, or compile, at once
-                jobs.append(_Job(first, positions, stream_set.positions, grid, tiling))
-
         axes = {"seed": seed_labels, **labels, "stream": stream_labels}
         shape = len(seed_labels), len(cases[0]), len(stream_labels)
-        parts: list[Part] = []
+        numbering = np.arange(math.prod(shape)).reshape(shape)
+        ends = _ends(num_rounds, num_points, batch_size)
+        options = {"keep_trace": bool(keep_trace), "keep_states": bool(keep_states)}
+        options |= {"batch_size": batch_size, "record": record and _streams.as_pytree(record)}
 
-        def result() -> tuple[CellResult, Simulation]:
-            whole = _assembly.merge(parts, shape)
-            return whole, _assembly.label(whole, cell, spacing, axes, list(comparators))
+        jobs = []
+        for one, own_cases in zip(stream_sets, cases, strict=True):
+            own_cases = [_with_short_delay(case, num_rounds) for case in own_cases]
+            for positions, group in _settings.group(own_cases):
+                first = own_cases[positions[0]].algorithm
+                if one.has_masks:
+                    rounds.check_takes_masks(first)
+                feed = Feed(one.draws, None if hasattr(first, "decision_set") else center)
+                checked = Comparators.checked(comparators.values(), first, center, loss)
+                job = Job(
+                    Cell(feed, checked, capacity=batch_size, **options),
+                    [own_cases[position] for position in positions],
+                    group,
+                    seed_labels.astype(np.uint32),
+                    one.sources,
+                    stream_labels[one.positions],
+                    numbering[:, positions][:, :, one.positions],
+                    ends,
+                    num_points,
+                )
+                jobs.append(job)
 
+        options |= {"comparators": comparators, "delay": delay}
+        options |= {"num_rounds": num_rounds, "num_points": num_points}
+        described = _identity.settings_of(algorithm, choices, axes, stream_sets, options)
+        grid = Grid(jobs, devices, max_bytes)
+
+        def result() -> Simulation:
+            fields = _assembly.label(grid.parts(), axes, ends, rivals)
+            fields |= {"settings": described, "versions": dict(_identity.VERSIONS)}
+            return Simulation(axes, **fields, _mixture=grid.unsolved() if comparators else None)
+
+        if folder is not None:
+            grid.keep_in(folder, described, axes)
         try:
-            with progress_bar(progress, math.prod(shape), "run") as advance:
-                for job in jobs:
-                    _run_job(job, parts, stream_labels, advance)
+            grid.play(progress)
         except KeyboardInterrupt:
-            if not parts:
+            if not grid.parts():
                 raise
-            raise SimulationInterrupted(result()[1]) from None
-        whole, simulation = result()
-    if not checks.is_traced(whole.num_skipped) and whole.num_skipped.any():
+            raise SimulationInterrupted(result()) from None
+        simulation = result()
+    num_skipped = simulation.num_skipped.values
+    if not checks.is_traced(num_skipped) and num_skipped.any():
         warnings.warn(
-            f"{whole.num_skipped.sum():,} rows with bad targets were skipped, the first in round "
-            f"{_assembly.first_skipped(whole).min():,}: see num_skipped",
+            f"{num_skipped.sum():,} rows with bad targets were skipped, the first in round "
+            f"{grid.first_skipped():,}: see num_skipped",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -206,65 +215,16 @@ def _check_seeds(seeds: Any) -> np.ndarray:
     return np.array([checks.integer("each seed", s, 0, 2**32 - 1) for s in seeds], np.int64)
 
 
-def _spacing(num_rounds: int, num_points: int, batch_size: int) -> int:
-    """The rows between two recorded totals."""
+def _ends(num_rounds: int, num_points: int, batch_size: int) -> np.ndarray:
+    """The rows played at each recorded total."""
     spacing = -(-num_rounds // (num_points * batch_size)) * batch_size
     if num_rounds + spacing > np.iinfo(np.int32).max:
         raise ValueError(
             f"num_rounds must be below 2**31 by {spacing:,} or more, got {num_rounds:,}"
         )
-    return spacing
+    return np.minimum(np.arange(spacing, num_rounds + spacing, spacing), num_rounds)
 
 
-def _stretches(num_rounds: int, spacing: int, batch_size: int) -> tuple[int, int]:
-    """A window that divides the spacing, and the windows to play between two moves of the bar."""
-    most = max(_PROGRESS_STEPS * spacing // num_rounds, 1)
-    window = spacing // max(n for n in range(1, most + 1) if spacing // batch_size % n == 0)
-    return window, -(-num_rounds // (window * _PROGRESS_STEPS))
-
-
-def _cell_for(
-    cell: Cell, algorithm: Algorithm, streams: _streams.StreamSet, comparators: Mapping[Any, Any]
-) -> Cell:
-    """Checks the streams and the comparators against an algorithm."""
-
-    def check(one: Any) -> PyTree:
-        if callable(one):
-            return _streams.as_pytree(one)
-        is_scalar = cell.center is None or not jnp.ndim(cell.center)
-        if isinstance(one, numbers.Integral) and (rounds.is_bandit(algorithm) or not is_scalar):
-            last_arm = None if is_scalar else jnp.size(cell.center) - 1
-            return checks.integer("a comparator's arm", one, 0, last_arm)
-        return checks.real("a comparator's action", one, scalar=False)
-
-    if streams.has_masks:
-        rounds.check_takes_masks(algorithm)
-    return cell.replace(
-        streams=streams.draws,
-        comparators=tuple(map(check, comparators.values())),
-        center=None if hasattr(algorithm, "decision_set") else cell.center,
-        loss=None if hasattr(algorithm, "loss") else cell.loss,
-    )
-
-
-def _run_job(
-    job: _Job, parts: list[Part], stream_labels: np.ndarray, advance: Callable[[float], object]
-) -> None:
-    """Adds the job's results to `parts` piece by piece, so that an interrupt finds them there."""
-    whole, index = None, len(parts)
-    for place, piece in _pieces.run_pieces(job.grid, job.tiling, advance):
-        if isinstance(job.grid.cell.streams, _streams.Recorded):
-            _raise_if_skipped(job.algorithm, piece, stream_labels[job.streams[place[2]]])
-        whole = _assembly.store(whole, piece, place, job.grid.shape)
-        parts[index:] = [Part(job.settings, job.streams, whole)]
-
-
-def _raise_if_skipped(algorithm: Algorithm, piece: CellResult, stream_labels: np.ndarray) -> None:
-    if checks.is_traced(piece.num_skipped) or not piece.num_skipped.any():
-        return
-    rows = _assembly.first_skipped(piece)
-    skipped = np.arange(rows.min() + 1) == rows.min()
-    try:
-        rounds.raise_if_skipped(algorithm, skipped, np.ones(len(skipped)))
-    except ValueError as error:
-        raise ValueError(f"in stream {stream_labels.item(rows.argmin())!r}, {error}") from None
+def _with_short_delay(case: _settings.Case, num_rounds: int) -> _settings.Case:
+    """A delay past the end of the run would only take memory."""
+    return case if case.delay <= num_rounds else case.replace(delay=num_rounds)

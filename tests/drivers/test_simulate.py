@@ -1,5 +1,7 @@
 """`simulate`: each cell is a run, however the grid is cut up; streams; summaries; regret."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ import pytest
 
 import jboost
 from jboost import losses, sets
-from jboost.simulate import _assembly, _pieces, _programs
+from jboost._kernels import cores
+from jboost.simulate import _pieces, _schedule
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same, compilations
 
@@ -54,37 +57,76 @@ def test_every_cell_is_the_run_that_its_labels_name(grid):
         assert_close(grid.state(labels), state)
 
 
-def test_new_values_of_the_settings_compile_nothing(grid):
+def test_new_values_of_the_settings_and_another_length_compile_nothing(grid):
     settings = {"learner.step": np.geomspace(0.02, 0.2, 3), "decision_set.upper": (1.5, 2.5)}
+    longer = {name: drivers.regression(seed, 5000) for seed, name in enumerate(STREAMS)}
     with compilations() as compiled:
-        other = simulate_grid(settings=settings, seeds=3)
+        other = simulate_grid(settings=settings, seeds=3, streams=longer)
     assert not compiled
-    assert not np.allclose(other.mean_loss, grid.mean_loss)
+    totals = other.trace.losses.values.cumsum(axis=-1, dtype=float)[..., 999::1000]
+    assert_close(other.cumulative_loss.values, totals)
 
 
 def test_a_grid_too_large_for_memory_runs_in_pieces_and_keeps_them_if_interrupted(
     grid, monkeypatch
 ):
-    store, pieces = _assembly.store, []
+    play, pieces = _pieces.play, []
 
-    def count(whole, outcome, place, shape):
+    def count(schedule, place, *others):
         pieces.append(place)
-        if len(pieces) == stop_at:
+        if len(pieces) >= stop_at:
             raise KeyboardInterrupt
-        return store(whole, outcome, place, shape)
+        return play(schedule, place, *others)
 
-    monkeypatch.setattr(_assembly, "store", count)
-    stop_at = None
-    assert_close(results(simulate_grid(max_bytes=20_000)), results(grid))
+    monkeypatch.setattr(_pieces, "play", count)
+    stop_at = np.inf
+    assert_close(results(simulate_grid(max_bytes=8000)), results(grid))
     assert len(pieces) > 2
 
-    stop_at = len(pieces) + 2
+    stop_at = len(pieces) + 4
     with pytest.raises(jboost.SimulationInterrupted) as caught:
-        simulate_grid(max_bytes=20_000)
-    partial = caught.value.simulation.mean_loss.values
-    finished = np.isfinite(partial)
+        simulate_grid(max_bytes=8000)
+    partial = caught.value.simulation
+    finished = partial.finished.values
     assert 0 < finished.sum() < finished.size
-    assert_close(partial[finished], grid.mean_loss.values[finished])
+    assert_same(np.isfinite(partial.mean_loss.values), finished)
+    assert_close(partial.mean_loss.values[finished], grid.mean_loss.values[finished])
+    with pytest.warns(RuntimeWarning, match="the grid is unfinished"):
+        partial.regret().mean("seed")
+    with pytest.raises(ValueError, match="unfinished, and this run has no state"):
+        partial.state(jboost.Labelled(finished, partial.axes).argmin())
+
+
+@pytest.mark.parametrize("has_callback", [False, True])
+def test_runs_share_the_cores_unless_they_call_back_into_python(has_callback, monkeypatch):
+    play, meeting, threads = _pieces.play, threading.Barrier(1 if has_callback else 2), set()
+
+    def meet(*arguments):
+        threads.add(threading.current_thread())
+        meeting.wait(60)
+        return play(*arguments)
+
+    def watched(key, t):
+        jax.debug.callback(lambda t: seen.append(int(t)), t)
+        return noise(key, t)
+
+    monkeypatch.setattr(_pieces, "play", meet)
+    monkeypatch.setattr(cores, "count", lambda: 2)
+    stream, seen = watched if has_callback else noise, []
+    with jax.enable_x64(True):  # which holds for this thread only
+        result = jboost.simulate(drivers.RunningMean(), stream, seeds=2, num_rounds=5)
+    assert len(threads) == meeting.parties
+    assert result.trace.losses.values.dtype == np.float64
+    assert seen == has_callback * 2 * [0, 0, 1, 2, 3, 4]  # the first gives `init` its example
+
+
+@pytest.mark.slow
+def test_trees_are_renewed_in_the_same_rounds_as_in_run():
+    booster = drivers.booster(jboost.learners.AdaptiveTrees(depth=3, window=16), num_learners=32)
+    stream = drivers.regression(rows=300)
+    result = jboost.simulate(booster, stream, seeds=2)
+    _, trace = jboost.run(booster, drivers.start(booster, 1), *stream)
+    assert_close(result.trace.actions.values[1, 0], trace.actions, 1e-3)
 
 
 def test_the_bar_moves_within_a_run_and_changes_no_result(grid, monkeypatch, capsys):
@@ -98,18 +140,21 @@ def test_the_bar_moves_within_a_run_and_changes_no_result(grid, monkeypatch, cap
     assert "36/36" in capsys.readouterr().err
 
 
-def test_between_two_moves_of_the_bar_what_all_runs_share_is_kept_once(monkeypatch):
-    advance, shapes = _programs.advance_piece, []
+def test_between_two_stretches_what_all_runs_share_is_kept_once(monkeypatch):
+    play, shapes = _pieces.play, []
 
-    def spy(*arguments):
-        shapes.append([leaf.shape[:2] for leaf in (arguments[-1].t, arguments[-1].state[0])])
-        return advance(*arguments)
+    def spy(schedule, *others):
+        def advance(piece, progress):
+            shapes.append([leaf.shape[:2] for leaf in progress.carry.state])
+            return schedule.advance(piece, progress)
 
-    spy.lower = advance.lower
-    monkeypatch.setattr(_programs, "advance_piece", spy)
-    options = {"seeds": 3, "settings": {"prior": [1.0, 2.0]}, "num_rounds": 4}
+        return play(schedule._replace(advance=advance), *others)
+
+    monkeypatch.setattr(_pieces, "play", spy)
+    monkeypatch.setattr(cores, "count", lambda: 1)
+    options = {"seeds": 3, "settings": {"prior": [1.0, 2.0, 3.0]}, "num_rounds": 4}
     jboost.simulate(drivers.RunningMean(), noise, progress=True, **options)
-    assert shapes == 4 * [[(1, 1), (3, 1)]]  # the round, and a sum that varies with the seed alone
+    assert shapes == 4 * [[(3, 1), (3, 1)]]  # the sum and the count ignore the prior
 
 
 def test_two_devices_give_the_result_of_one(grid):
@@ -123,7 +168,7 @@ def test_two_devices_give_the_result_of_one(grid):
     [((8, 3, 1), 4, (4, 1, 1)), ((1, 6, 5), 2, (1, 2, 1)), ((2, 3, 1), 6, (2, 3, 1))],
 )
 def test_devices_go_to_the_axes_that_need_no_padding(shape, count, expected):
-    assert _pieces._share_devices(shape, count) == expected
+    assert _schedule._share_devices(shape, count) == expected
 
 
 def test_regret_against_each_kind_of_comparator(grid):
@@ -214,6 +259,8 @@ def test_a_bad_target_in_an_array_is_refused_by_stream_and_row(grid):
 def test_a_run_that_cannot_fit_is_refused():
     with pytest.raises(MemoryError, match="keep_trace=False"):
         jboost.simulate(BOOSTER, noise, num_rounds=2 * 10**9, max_bytes=1e9)
+    with pytest.raises(MemoryError, match="one run needs"):
+        jboost.simulate(BOOSTER, noise, num_rounds=10**6, max_bytes=1e6)
 
 
 @pytest.mark.parametrize(
@@ -237,6 +284,8 @@ def test_a_run_that_cannot_fit_is_refused():
         ({"num_rounds": ROWS + 1}, ValueError, f"has {ROWS} rows"),
         ({"streams": noise, "num_rounds": 2**31}, ValueError, "num_rounds must be below"),
         ({"comparators": [0.0, 1.0]}, ValueError, "comparator's action must have shape"),
+        ({"record": "stages"}, TypeError, "record must be a function"),
+        ({"folder": 3}, TypeError, "folder must be a string or a Path"),
         ({"devices": 2}, TypeError, "devices must be a list"),
     ],
 )

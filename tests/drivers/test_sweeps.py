@@ -1,14 +1,17 @@
 """Grids whose runs differ in shape or in code, and what can be done with a result."""
 
+import pickle
 import types
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
 import jboost
 from jboost import losses, sets
-from jboost.simulate import _programs
+from jboost._kernels import cores
+from jboost.simulate import _pieces
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same, compilations
 from tests.drivers.test_environments import Tank
@@ -28,7 +31,7 @@ def sweep():
             num_points=5,
             keep_states=True,
         )
-    assert compiled.count("jit(run_piece)") == 3  # one for each N, and one for the baseline
+    assert compiled.count("jit(advance_piece)") == 3  # one for each N, and one for the baseline
     return result
 
 
@@ -77,15 +80,15 @@ def test_a_booster_that_sees_every_cost_runs_beside_a_bandit():
 
 
 def test_an_interrupt_keeps_the_shapes_that_finished(monkeypatch):
-    run_piece = _programs.run_piece
+    play = _pieces.play
 
-    def interrupted(tiling, piece):
-        if "Constant" in str(piece.settings.structure):
+    def interrupted(schedule, *others):
+        if isinstance(schedule.job.cases[0].algorithm, Constant):
             raise KeyboardInterrupt
-        return run_piece(tiling, piece)
+        return play(schedule, *others)
 
-    interrupted.lower = run_piece.lower
-    monkeypatch.setattr(_programs, "run_piece", interrupted)
+    monkeypatch.setattr(_pieces, "play", interrupted)
+    monkeypatch.setattr(cores, "count", lambda: 1)
     with pytest.raises(jboost.SimulationInterrupted) as caught:
         jboost.simulate([BASELINE, Constant(0.0)], STREAM)
     assert np.isnan(caught.value.simulation.mean_loss.values.ravel()).tolist() == [False, True]
@@ -131,3 +134,79 @@ def test_labels_are_drawn_as_text(sweep):
     legend = sweep.plot_regret(ax=Figure().subplots()).get_legend()
     assert legend.get_texts()[-1].get_text() == "$mean$, 2, 1"
     assert not any(text.get_parse_math() for text in legend.get_texts())
+
+
+def watch(algorithm, state, context, target):
+    errors = (algorithm.stages(state, context).actions - target) ** 2
+    return {"errors": errors, "row": (context, target)}
+
+
+def test_records_are_those_of_run_and_are_thinned_with_the_losses(tmp_path):
+    options = {"record": watch, "num_points": 5, "settings": {"num_learners": [4, 2]}}
+    full = jboost.simulate(BOOSTER, STREAM, **options)
+    thin = jboost.simulate(BOOSTER, STREAM, keep_trace=False, **options)
+    run = {"seed": 0, "num_learners": 4, "stream": 0}
+    expected = jboost.run(BOOSTER, drivers.start(BOOSTER), *STREAM, record=watch)[1].records
+
+    def one(tree):
+        return jax.tree.map(lambda leaf: leaf.select(run).values, tree)
+
+    ends = thin.cumulative_loss.axes["round"]
+    assert len(full.trace) == 3
+    assert_close(one(full.trace.records), expected)
+    assert_same(thin.records["errors"].axes["round"], ends)
+    assert_close(one(thin.records), jax.tree.map(lambda leaf: leaf[ends - 1], expected))
+    assert_close(one(thin.mean_records), jax.tree.map(lambda leaf: leaf.mean(axis=0), expected))
+    assert_close(one(thin.cumulative_records)["errors"][:, -1], one(thin.cumulative_loss))
+    shorter = thin.mean_records["errors"].select(run, num_learners=2).values
+    assert np.isnan(shorter).tolist() == [False, False, True, True]
+
+    jboost.save(tmp_path / "result", full)
+    loaded = jboost.load(tmp_path / "result")
+    assert_same(one(loaded.trace.records), one(full.records))
+    assert loaded.to_xarray().identical(full.to_xarray())
+    assert loaded.to_frame()["mean_errors_3"][0] == one(full.mean_records)["errors"][3]
+
+
+def test_a_record_keeps_the_rows_that_an_environment_gave():
+    result = jboost.simulate(
+        BASELINE, Tank(0.3, 0.1), num_rounds=ROWS, batch_size=4, record=lambda *given: given[2:]
+    )
+    contexts, targets = (leaf.values[0, 0] for leaf in result.records)
+    assert_close(contexts[1:, 0], result.reports["level"].values[0, 0, :-1])
+    _, trace = jboost.run(BASELINE, drivers.start(BASELINE), contexts, targets, batch_size=4)
+    assert_close(trace.losses, result.trace.losses.values[0, 0])
+
+
+def test_a_result_holds_its_settings_and_versions(sweep, tmp_path):
+    jboost.save(tmp_path / "result", sweep)
+    loaded = jboost.load(tmp_path / "result")
+    booster = loaded.settings["algorithms"]["booster"]
+    assert booster["learner"] == {"class": "Descent", "step": 0.05}
+    assert booster["gamma"] == "swept" and list(loaded.settings["swept"]["gamma"]) == [0.5, 1.0]
+    assert (loaded.versions["jboost"], loaded.versions["jax"]) == (
+        jboost.__version__,
+        jax.__version__,
+    )
+
+
+def test_results_that_were_made_apart_merge_into_the_whole(sweep):
+    def part(algorithms, counts, **changes):
+        options = {"comparators": {"zero": 0.0}, "num_points": 5, "keep_states": True}
+        options |= {"streams": STREAM, "settings": {"num_learners": counts, "gamma": [0.5, 1.0]}}
+        return pickle.loads(pickle.dumps(jboost.simulate(algorithms, **options | changes)))
+
+    first, second = (part({"booster": BOOSTER}, [count]) for count in (4, 2))
+    whole = jboost.Simulation.merge(first, second, first)
+    expected = sweep.regret(hull=True).select(algorithm=["booster"])
+    assert_same(whole.regret(hull=True).values, expected.values)
+    run = {"algorithm": "booster", "num_learners": 2, "gamma": 1.0}
+    assert_same(whole.state(run), sweep.state(run))
+    assert_same(whole.merge(sweep).trace.actions.values, sweep.trace.actions.values)
+
+    holed = first.merge(part({"booster": BOOSTER}, [2], seeds=[5]))
+    assert holed.finished.values[:, 0, :, 0, 0].tolist() == [[True, False], [False, True]]
+    with pytest.raises(ValueError, match=r"booster\.learner\.step was 0\.05 and is 0\.1"):
+        first.merge(part({"booster": BOOSTER.replace(learner=drivers.Descent(0.1))}, [4]))
+    with pytest.raises(ValueError, match=r"streams\.0 was arrays"):
+        first.merge(part({"booster": BOOSTER}, [4], streams=drivers.regression(1)))
