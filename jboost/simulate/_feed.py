@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jboost._core.struct import Struct
+from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree, Scalar, State
 from jboost._kernels.loop import Row
 from jboost.run import rounds
@@ -23,6 +23,8 @@ class Feed(Struct):
 
     streams: Recorded | Generated | None  # None with an environment
     center: ArrayLike  # for a baseline that has no set, that of another algorithm in the grid
+    # `jit` would not notice that the default has changed.
+    generator: str = static(default_factory=lambda: jax.default_prng_impl.value)
 
     @property
     def reacts(self) -> bool:
@@ -136,7 +138,7 @@ class Feed(Struct):
     def _can_map(self, source: PyTree) -> bool:
         """Whether the rows may be drawn under `vmap`, and so out of their turn."""
         assert self.streams is not None
-        if "rbg" in jax.default_prng_impl.value:  # under `vmap` it draws from the first key only
+        if "rbg" in self.generator:  # under `vmap` it draws from the first key only
             return False
         draw = functools.partial(self.streams.draw, source, jax.random.key(0), last_action=None)
         try:

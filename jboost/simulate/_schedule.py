@@ -68,7 +68,7 @@ def prepare(
         batch = min(_LARGEST_CPU_BATCH, -(-math.prod(share) // num_cores))
         is_batched = state_bytes <= _LARGEST_BATCHED_STATE and batch >= _SMALLEST_CPU_BATCH
         most_cells = min(most_cells, batch) if is_batched else 1
-    if "rbg" in jax.default_prng_impl.value:  # under `vmap` it draws from the first key only
+    if "rbg" in job.cell.feed.generator:  # under `vmap` it draws from the first key only
         most_cells = 1
 
     def attempt(most_cells: float, most_rounds: float) -> Callable[[], Schedule]:
