@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import float0
 from jax.extend import core
@@ -21,7 +20,7 @@ from jax.interpreters import partial_eval
 
 from jboost._core import checks
 from jboost._core.types import Jaxpr
-from jboost._kernels import rewrites
+from jboost._kernels import rewrites, variants
 
 # Past this many numbers in one operation, XLA's threads and libraries gain more than they cost.
 _MOST_WORK = 2**18
@@ -86,17 +85,16 @@ def _all_read(arguments: dict[int, jax.Array]) -> tuple[dict[int, jax.Array], ja
     would copy a table that might be written before it is read here.
     """
 
-    def first(array: jax.Array) -> jax.Array:
-        array = jax.random.key_data(array) if checks.is_key(array) else array
-        corner = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
-        return jax.lax.convert_element_type(jnp.real(corner), jnp.float32).reshape(())
+    def bits(array: jax.Array) -> jax.Array:
+        return jax.random.key_data(array) if checks.is_key(array) else array
 
     def later(array: jax.Array) -> jax.Array:
         is_small = array.size == 1 and not checks.is_key(array)
         return jax.lax.select(never, jax.lax.full_like(array, 0), array) if is_small else array
 
-    total = functools.reduce(jax.lax.add, map(first, arguments.values()), np.float32(0))
-    never = jax.lax.lt(total, np.float32(0)) & jax.lax.gt(total, np.float32(0))
+    flags = (variants.never(bits(array)) for array in arguments.values())
+    never = functools.reduce(jax.lax.bitwise_or, flags, np.False_)
+    never = jax.lax.while_loop(lambda flag: flag, jax.lax.bitwise_not, never)  # so it is read once
     return {place: later(array) for place, array in arguments.items()}, never
 
 
@@ -116,6 +114,8 @@ def _largest_work(jaxpr: Jaxpr, in_loop: bool) -> int:
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         inner = list(core.jaxprs_in_params(params))
+        if name == "jboost_variant":  # it has a form that suits a kernel
+            continue
         if name == "cond":  # any branch but the one for this device may be rare
             devices = params.get("branches_platforms") or ()
             inner = [b for b, d in zip(inner, devices, strict=False) if d and "cpu" in d][:1]

@@ -16,6 +16,10 @@ ONE_KERNEL: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),  # a kernel cannot call this library
     ("xla_cpu_prefer_vector_width", 512),  # a processor without such vectors ignores it
     ("xla_cpu_use_fusion_emitters", False),
+    (
+        "xla_backend_optimization_level",
+        2,
+    ),  # level 3 unrolls short loops, and then leaves them scalar
 )
 
 

@@ -70,7 +70,7 @@ class Program:
         """Ways to compile, the best first. Only compiling may be left to another thread."""
 
         def lower(function: Callable[..., PyTree], tuning: options.Options) -> jax.stages.Lowered:
-            known = options.known(self._tuning + tuning)
+            known = options.known(tuning)
             program = jax.jit(function, donate_argnums=self._donated, compiler_options=known)
             return program.lower(*jax.tree.map(_shape_of, arguments))
 
@@ -87,7 +87,7 @@ class Program:
                     lambda: Compiled(lowered.compile(), True),
                     lambda: Compiled(traced.lower().compile(), False),
                 ]
-        ordinary = lower(self._function, ())
+        ordinary = lower(self._function, self._tuning)
         return [lambda: Compiled(ordinary.compile(), False)]
 
 

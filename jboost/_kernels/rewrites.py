@@ -1,5 +1,7 @@
-"""Rewrites as loops the operations that one CPU kernel cannot hold."""
+"""Rewrites the operations that one CPU kernel cannot hold, or runs slowly."""
 
+import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -12,6 +14,8 @@ from jax.interpreters import mlir
 
 from jboost._core.types import Jaxpr
 
+_FEW_PARTS, _LONG_PART = 4, 16  # under masks, each part is computed for every row
+_SHORT_SUM = 40  # terms, which are written out
 _COMBINE: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": operator.add,
@@ -32,16 +36,30 @@ def as_loops(jaxpr: Jaxpr) -> Jaxpr:
 def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, params = equation.primitive.name, equation.params
     if name in _COMBINE and (name != "scatter" or params["update_jaxpr"] is None):
-        kept = {"name": name, "axes": params["dimension_numbers"], "mode": params["mode"]}
-        return equation.replace(primitive=_scatter_p, params=kept)
+        axes, mode = params["dimension_numbers"], params["mode"]
+        return _replaced(
+            equation, _scatter_by_windows, combine=_COMBINE[name], axes=axes, mode=mode
+        )
     if name == "dot_general" and _has_two_matrices(equation):
-        kept = {"axes": params["dimension_numbers"][0], "result": equation.outvars[0].aval}
-        return equation.replace(primitive=_product_p, params=kept)
+        axes, result = params["dimension_numbers"][0], equation.outvars[0].aval
+        return _replaced(equation, _product_by_rows, axes=axes, result=result)
+    if name == "concatenate" and _joins_few_long_parts(equation):
+        return _replaced(equation, _join_by_masks)
+    if name == "jboost_variant":
+        return _replaced(equation, params["form"])
     if name == "jboost_fused":  # it is part of a kernel already
-        return equation.replace(primitive=_call_p, params={"jaxpr": as_loops(params["jaxpr"])})
+        return _replaced(equation, core.jaxpr_as_fun(as_loops(params["jaxpr"])))
     if not any(True for _ in core.jaxprs_in_params(params)):
         return equation
     return equation.replace(params={key: _inside(value) for key, value in params.items()})
+
+
+def _replaced(
+    equation: core.JaxprEqn, function: Callable[..., Any], **settings: Any
+) -> core.JaxprEqn:
+    results = tuple(variable.aval for variable in equation.outvars)
+    params = {"function": function, "settings": tuple(settings.items()), "results": results}
+    return equation.replace(primitive=_call_p, params=params)
 
 
 def _inside(param: Any) -> Any:
@@ -55,11 +73,11 @@ def _scatter_by_windows(
     indices: jax.Array,
     updates: jax.Array,
     *,
-    name: str,
+    combine: Callable[[jax.Array, jax.Array], jax.Array],
     axes: jax.lax.ScatterDimensionNumbers,
     mode: jax.lax.GatherScatterMode,
 ) -> jax.Array:
-    """`lax.scatter` and its kin, one window at a time."""
+    """`lax.scatter` and its kin, with one loop for each axis of the indices."""
     if not table.size or not updates.size:
         return table
     grid, indexed = indices.shape[:-1], axes.scatter_dims_to_operand_dims
@@ -67,74 +85,110 @@ def _scatter_by_windows(
     unit_axes = *axes.inserted_window_dims, *axes.operand_batching_dims
     window = tuple(1 if axis in unit_axes else next(sizes) for axis in range(table.ndim))
     updates = jnp.moveaxis(updates, axes.update_window_dims, range(len(grid), updates.ndim))
-    updates = updates.reshape(-1, *window)
-
-    starts = {axis: indices[..., place] for place, axis in enumerate(indexed)}
     if mode == jax.lax.GatherScatterMode.CLIP:
-        starts = {axis: jnp.maximum(start, 0) for axis, start in starts.items()}
-    batches = zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
-    starts |= {axis: jax.lax.broadcasted_iota(jnp.int32, grid, source) for axis, source in batches}
+        indices = jnp.maximum(indices, 0)
     # Without a sign, one comparison keeps an index in range.
     unsigned = jnp.uint64 if indices.dtype.itemsize == 8 else jnp.uint32
-    starts = {axis: start.astype(unsigned).ravel() for axis, start in starts.items()}
 
-    def write(turn: jax.Array, table: jax.Array) -> jax.Array:
-        start = [_at(starts[a], turn) if a in starts else unsigned(0) for a in range(table.ndim)]
+    # The short axes are unrolled inside the others, which makes fewer turns.
+    looped = [axis for axis, size in enumerate(grid) if size > _FEW_PARTS]
+    looped = (
+        looped
+        if math.prod(grid) <= _FEW_PARTS * math.prod(grid[a] for a in looped)
+        else list(range(len(grid)))
+    )
+
+    def loop(turns: dict[int, jax.Array], table: jax.Array) -> jax.Array:
+        if len(turns) < len(looped):
+            axis = looped[len(turns)]
+            return count_up(grid[axis], lambda turn, x: loop(turns | {axis: turn}, x), table)
+        choices = ([turns[a]] if a in turns else range(size) for a, size in enumerate(grid))
+        return functools.reduce(write, itertools.product(*choices), table)
+
+    def write(table: jax.Array, turns: tuple[jax.Array, ...]) -> jax.Array:
+        index, update = at(indices, *turns), at(updates, *turns)
+        starts = dict(zip(indexed, index, strict=True))
+        batches = (turns[axis] for axis in axes.scatter_indices_batching_dims)
+        starts |= dict(zip(axes.operand_batching_dims, batches, strict=True))
+        start = [unsigned(starts.get(axis, 0)) for axis in range(table.ndim)]
         old = jax.lax.dynamic_slice(table, start, window)
-        new = _COMBINE[name](old, _at(updates, turn))
+        new = combine(old, update.reshape(window))
         if mode == jax.lax.GatherScatterMode.FILL_OR_DROP:
             for axis in indexed:
                 new = jnp.where(start[axis] <= table.shape[axis] - window[axis], new, old)
         return jax.lax.dynamic_update_slice(table, new, start)
 
-    return _count_up(len(updates), write, table)
+    return loop({}, table)
 
 
-def _has_two_matrices(equation: core.JaxprEqn) -> bool:
+def _joins_few_long_parts(equation: Any) -> bool:
+    first, *others = (variable.aval.shape for variable in equation.invars)
+    is_even = equation.params["dimension"] == 0 and first[0] == 1 and set(others) == {first}
+    return is_even and len(others) < _FEW_PARTS and math.prod(first) >= _LONG_PART
+
+
+def _join_by_masks(*parts: jax.Array) -> jax.Array:
+    """Concatenates single rows. XLA would branch at each number, and so not vectorise."""
+    shape = len(parts), *parts[0].shape[1:]
+    row, joined = jax.lax.broadcasted_iota(jnp.int32, shape, 0), jnp.broadcast_to(parts[0], shape)
+    for number, part in enumerate(parts[1:], 1):
+        joined = jax.lax.select(row == number, jnp.broadcast_to(part, shape), joined)
+    return joined
+
+
+def _has_two_matrices(equation: Any) -> bool:
     """XLA hands such a product to a library. It compiles one with a vector itself."""
     contracted, batched = equation.params["dimension_numbers"]
-    sides = [variable.aval for variable in equation.invars]
-    inner = math.prod(sides[0].shape[axis] for axis in contracted[0])  # type: ignore[attr-defined]
-    is_float = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
-    return is_float and not batched[0] and 1 < inner < min(side.size for side in sides)  # type: ignore[attr-defined]
+    left, right = (variable.aval for variable in equation.invars)
+    inner = math.prod(left.shape[axis] for axis in contracted[0])
+    is_float = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+    return is_float and not batched[0] and 1 < inner < min(left.size, right.size)
 
 
 def _product_by_rows(
     left: jax.Array, right: jax.Array, *, axes: tuple[tuple[int, ...], ...], result: Any
 ) -> jax.Array:
-    """`jnp.tensordot`, as one product of a vector and a matrix for each row."""
+    """`jnp.tensordot`, as a sum of outer products, or as a product with each row in turn."""
     leading = range(len(axes[0]))
     inner = math.prod(left.shape[axis] for axis in axes[0])
     left = jnp.moveaxis(left, axes[0], [left.ndim - len(leading) + axis for axis in leading])
     left = left.reshape(-1, inner).astype(result.dtype)
     right = jnp.moveaxis(right, axes[1], leading).reshape(inner, -1).astype(result.dtype)
 
+    if inner <= _SHORT_SUM:
+        terms = (left[:, k, None] * right[None, k] for k in range(inner))
+        return functools.reduce(operator.add, terms).reshape(result.shape)
+
     def write(row: jax.Array, product: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(product, _at(left, row) @ right, row, 0)
+        return jax.lax.dynamic_update_index_in_dim(product, at(left, row) @ right, row, 0)
 
     empty = jnp.zeros((len(left), right.shape[1]), result.dtype)
-    return _count_up(len(left), write, empty).reshape(result.shape)
+    return count_up(len(left), write, empty).reshape(result.shape)
 
 
-def _at(rows: jax.Array, index: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
+def at(array: jax.Array, *place: jax.Array | int) -> jax.Array:
+    """`array[place]`, for indices that are not negative."""
+    rest = array.shape[len(place) :]
+    start = [jnp.uint32(index) for index in (*place, *(0 for _ in rest))]
+    return jax.lax.dynamic_slice(array, start, (1,) * len(place) + rest).reshape(rest)
 
 
-def _count_up(count: int, step: Callable[..., jax.Array], first: jax.Array) -> jax.Array:
+def count_up(count: int | jax.Array, step: Callable[..., jax.Array], first: jax.Array) -> jax.Array:
+    """`lax.fori_loop` from 0, with a counter that has no sign."""
+    if isinstance(count, int) and count == 1:
+        return step(jnp.uint32(0), first)
     return jax.lax.while_loop(
-        lambda both: both[0] < count,
+        lambda both: both[0] < jnp.uint32(count),
         lambda both: (both[0] + 1, step(*both)),
         (jnp.uint32(0), first),
     )[1]
 
 
-_scatter_p = core.Primitive("jboost_scatter_by_windows")
-_product_p = core.Primitive("jboost_product_by_rows")
-_call_p = core.Primitive("jboost_call")
+def _call(*arrays: jax.Array, function: Callable, settings: tuple, results: tuple) -> list:
+    return jax.tree.leaves(function(*arrays, **dict(settings)))
+
+
+_call_p = core.Primitive("jboost_rewritten")
 _call_p.multiple_results = True
-_scatter_p.def_abstract_eval(lambda table, *_, **__: table)
-_product_p.def_abstract_eval(lambda *_, result, **__: result)
-_call_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-mlir.register_lowering(_call_p, mlir.lower_fun(lambda *x, jaxpr: core.jaxpr_as_fun(jaxpr)(*x)))
-mlir.register_lowering(_scatter_p, mlir.lower_fun(_scatter_by_windows, multiple_results=False))
-mlir.register_lowering(_product_p, mlir.lower_fun(_product_by_rows, multiple_results=False))
+_call_p.def_abstract_eval(lambda *_, results, **__: results)
+mlir.register_lowering(_call_p, mlir.lower_fun(_call))

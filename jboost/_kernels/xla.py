@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.flatten_util import ravel_pytree
 
@@ -31,24 +30,6 @@ def pack(bits: jax.Array) -> jax.Array:
     )
 
 
-def pack_by_product(bits: jax.Array) -> jax.Array:
-    """`pack`, for a result with many readers. XLA would compute the shifts again in each."""
-    places = (1 << np.arange(len(bits))).astype(np.int32)
-    return jnp.tensordot(places, bits.astype(jnp.int32), axes=1)
-
-
-def sums_before(rows: jax.Array) -> jax.Array:
-    """The sum of the rows before each, by triangular products: `cumsum` is slow on a CPU."""
-    count, width = rows.shape
-    # A block size that divides the count saves a pad, which is slow too.
-    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
-    blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
-    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
-    if count > size:
-        sums += sums_before((sums[..., -1] + blocks[..., -1]).T).T[..., None]
-    return sums.reshape(width, -1)[:, :count].T
-
-
 def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
     """`tree`, or zeros unless `condition`.
 
@@ -63,19 +44,6 @@ def stored_or_zero(condition: jax.Array, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jnp.zeros_like(leaf)), tree)
 
     return jax.lax.platform_dependent(tree, cpu=branch, default=mask)
-
-
-def running_sums(rows: jax.Array) -> jax.Array:
-    """`cumsum` over axis 0. For a few wide rows, one triangular product is faster on a CPU."""
-    if len(rows) > 300:
-        return jnp.cumsum(rows, axis=0)
-    ones = np.tri(len(rows), dtype=rows.dtype)
-    return jnp.matmul(ones, rows.reshape(len(rows), -1), precision="highest").reshape(rows.shape)
-
-
-def sum_first(parts: jax.Array) -> jax.Array:
-    """The sum over axis 0. XLA fuses a few additions, where a reduction is a pass apart."""
-    return jnp.sum(parts, axis=0) if len(parts) > 16 else functools.reduce(jnp.add, list(parts))
 
 
 def stored(condition: jax.Array, tree: PyTree) -> PyTree:
@@ -171,20 +139,6 @@ def inverse(matrix: jax.Array) -> jax.Array:
 def _inverse_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     result = inverse(*primals)
     return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision="highest")
-
-
-def take_from_few(values: jax.Array, indices: jax.Array) -> jax.Array:
-    """`take` from a vector. From a short one it is faster to halve the choice by each index bit."""
-    if len(values) > 256:
-        return take(values, indices)
-    if len(values) > 16:  # no byte can be out of range, so XLA checks none
-        return take(jnp.pad(values, (0, 256 - len(values))), indices.astype(jnp.uint8))
-    left = [jnp.broadcast_to(value, indices.shape) for value in values]
-    for bit in range((len(values) - 1).bit_length()):
-        is_odd = indices << (31 - bit) < 0
-        pairs = zip(left[1::2], left[::2], strict=False)
-        left = [jax.lax.select(is_odd, *pair) for pair in pairs] + left[len(left) // 2 * 2 :]
-    return left[0]
 
 
 def write_if(

@@ -29,6 +29,8 @@ _MOVES = [
     ("bandit._{}", "bandit.evaluation", "evaluation log"),
     ("bandit._{}", "bandit._estimates", "booster"),
     ("learners._{}", "_core.features.{}", "ranks scaling"),
+    ("learners._{}", "_kernels.{}", "leaves random_splits"),
+    ("learners._adaptive.{}", "_kernels.{}", "splits"),
     ("optimizers._{}", "optimizers.{}", "columns"),
     ("sklearn._{}", "_estimators.tables.{}", "frames text_columns"),
     ("sklearn._batch_{}", "_estimators.batch.{}", "categories rows times"),

@@ -10,7 +10,7 @@ from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import Struct, static
 from jboost._core.types import PyTree, Scalar, Setting
-from jboost._kernels import xla
+from jboost._kernels.sums import sums_before
 from jboost.sets import ConvexSet
 
 SCHEDULES = ("harmonic", "theorem")
@@ -106,7 +106,7 @@ def _weighted_means(first: jax.Array, offsets: jax.Array, erase_first: bool) -> 
     i = np.arange(len(offsets), dtype=float)[:, None]
     weights = i + 1 - erase_first
     shares = 1 / np.maximum(np.cumsum(weights, axis=0) - weights, 1)
-    means = xla.sums_before(offsets * weights.astype(offsets.dtype)) * shares.astype(offsets.dtype)
+    means = sums_before(offsets * weights.astype(offsets.dtype)) * shares.astype(offsets.dtype)
     # Masks, since XLA's CPU code is not vectorised across a concatenation.
     means = jnp.where(i == 0, first, means)
     return jnp.where(i == 1, offsets[:1], means) if erase_first else means

@@ -12,12 +12,12 @@ from jboost._core.struct import over_rows, static
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
 from jboost._kernels import xla
+from jboost._kernels.leaves import Leaves
+from jboost._kernels.random_splits import RandomSplits, TabulatedSplits, draw_splits
 from jboost.learners._curvature import Curvature, running_mean
-from jboost.learners._leaves import Leaves
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
-from jboost.learners._random_splits import RandomSplits, TabulatedSplits, draw_splits
 
 
 @stored_as("learners.RandomShared")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
-from jboost.learners import _draws
+from jboost._kernels import draws
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import half_width, project_offsets, to_actions
 from jboost.learners._protocol import (
@@ -73,9 +73,9 @@ class Weakened(StackedLearner):
         (shared, rounds), (copies, seeds) = stack
         inner, inner_mixer = Stack(shared, copies), self._inner_mixer(mixer)
         actions = as_stacked(self.learner).predict_stack(inner, contexts, inner_mixer)
-        draws = _draws.uniform(seeds, rounds, mixer.decision_set.center.size + 2)
-        guesses = _guess(mixer.decision_set, draws[:, 1], draws[:, 2:])
-        honest = (draws[:, 0] < self.gamma).reshape(1, -1, *(1,) * (actions.ndim - 2))
+        coins = draws.uniform(seeds, rounds, mixer.decision_set.center.size + 2)
+        guesses = _guess(mixer.decision_set, coins[:, 1], coins[:, 2:])
+        honest = (coins[:, 0] < self.gamma).reshape(1, -1, *(1,) * (actions.ndim - 2))
         return jnp.where(honest, actions, guesses[None])
 
     def update_stack(
@@ -91,10 +91,10 @@ class Weakened(StackedLearner):
         return Stack((inner.shared, rounds), (inner.copies, seeds))
 
 
-def _guess(decision_set: ConvexSet, coins: jax.Array, draws: jax.Array) -> jax.Array:
+def _guess(decision_set: ConvexSet, coins: jax.Array, shares: jax.Array) -> jax.Array:
     """A random point μ + a, or its opposite μ − s·a with the odds that make the mean μ."""
     size, width = decision_set.center.size, half_width(decision_set)
-    forth = project_offsets(decision_set, width * (2 * draws - 1))
+    forth = project_offsets(decision_set, width * (2 * shares - 1))
     misfit = jnp.abs(project_offsets(decision_set, -forth) + forth).max(axis=1, keepdims=True)
     # A convex set in d dimensions holds its own reflection in its centroid, shrunk by 1/d.
     shrink = jnp.where(misfit <= 1e-3 * width, 1.0, 1 / size)

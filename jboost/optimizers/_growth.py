@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost._core.types import PyTree, Scalar
-from jboost._kernels.xla import IN_BOUNDS, running_sums, take
+from jboost._kernels.sums import running_sums
+from jboost._kernels.xla import IN_BOUNDS, take
 
 _GROUP = 16  # nodes that a CPU searches together; a level searches only the groups that it has
 

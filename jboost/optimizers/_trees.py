@@ -13,6 +13,7 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import PyTree, Scalar
 from jboost._kernels import xla
+from jboost._kernels.sums import sum_first
 from jboost.optimizers import columns
 from jboost.optimizers._growth import Grower
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
@@ -164,4 +165,4 @@ class Trees(WeakOptimizer):
             gains = gradients * moves.reshape(-1, center.size).T.reshape(gradients.shape)
         else:
             gains = gradients**2 / jnp.maximum(masses + self.l2, 1e-6)
-        return jax.lax.stop_gradient(xla.sum_first(gains)), xla.sum_first(masses) / len(masses)
+        return jax.lax.stop_gradient(sum_first(gains)), sum_first(masses) / len(masses)

@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core.vectors import divide
-from jboost._kernels import xla
-from jboost.learners._adaptive.splits import leaves_of
+from jboost._kernels.leaves import Leaves, sums_by_leaf
 from jboost.learners._adaptive.window import PastRows
-from jboost.learners._leaves import Leaves
 
 _OVERSHOOT = 1.5  # times a row's residual, added to its aim, since a leaf's mean smooths the aims
 _CREDITED = 0.4  # the share of its rows that count towards a new leaf's slowing steps
@@ -35,31 +33,12 @@ def refit(
         horizon: How many of them have an aim that is believed.
         block: The rows in a block, which divides their number.
     """
-    ages, depth = jnp.arange(len(past.aims), dtype=jnp.int32), len(tables[0])
+    ages = jnp.arange(len(past.aims), dtype=jnp.int32)
     known = (past.weights > 0) & (ages.astype(float) < horizon)[:, None]
     weights = jnp.max(past.weights, axis=1)
     weights = jnp.where(ages < filled, jnp.where(weights > 0, weights, 1), 0)
     rows = past.contexts, past.aims + _OVERSHOOT * past.applied, known, weights
-    both = jnp.concatenate(tables, axis=2)
-
-    def add_block(sums: jax.Array, start: jax.Array) -> jax.Array:
-        contexts, aims, known, weights = (
-            jax.lax.dynamic_slice_in_dim(x, start, block) for x in rows
-        )
-        old, new = jnp.split(leaves_of(both, contexts.T), 2)
-        outputs = leaves.read((trees[:, None] << depth) + old)[0]
-        wanted = jnp.where(known[None], aims[None], outputs)
-        tallies = jnp.concatenate([wanted, jnp.ones_like(wanted[..., :1])], axis=2)
-        places = jnp.arange(len(trees), dtype=jnp.int32)[:, None], new
-        return sums.at[places].add(tallies * weights[None, :, None], **xla.IN_BOUNDS)
-
-    # A branch in a loop of fixed length, since a loop of unknown length has no gradient.
-    def add_if_filled(sums: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
-        is_filled = xla.in_any_run(start < filled)
-        return jax.lax.cond(is_filled, add_block, lambda sums, _: sums, sums, start), None
-
-    sums = jnp.zeros((len(trees), 1 << depth, past.aims.shape[1] + 1))
-    sums = jax.lax.scan(add_if_filled, sums, ages[::block])[0]
+    sums = sums_by_leaf(leaves, trees, tables, rows, filled, block)
     return Leaves(_smoothed_means(sums), _CREDITED * sums[..., -1])
 
 

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._kernels import xla
-from jboost.learners import _draws
+from jboost._kernels import draws, xla
+from jboost._kernels.leaves import Leaves
+from jboost._kernels.splits import SplitTable
 from jboost.learners._adaptive.refit import refit
 from jboost.learners._adaptive.search import DRAWS, search
-from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.window import Window
-from jboost.learners._leaves import Leaves
 
 _GROUPS = 16  # the trees are renewed one group at a time
 _FEWEST_GROUPS = 8  # a smaller stack is renewed as often as one of this size
@@ -134,8 +133,8 @@ def _grow(
 
     width = DRAWS * candidates + past.aims.shape[1]
     count = depth * (len(trees) + searchers * width)
-    draws = _draws.uniform(seed, done.astype(jnp.uint32), count)[0]
-    for_donors, for_search = jnp.split(draws, [depth * len(trees)])
+    numbers = draws.uniform(seed, done.astype(jnp.uint32), count)[0]
+    for_donors, for_search = jnp.split(numbers, [depth * len(trees)])
     table, merits = search(
         for_search.reshape(depth, searchers, width),
         past.contexts.T,

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core.vectors import divide
-from jboost._kernels import xla
 from jboost.learners._adaptive.state import Statistics
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width
@@ -44,6 +43,6 @@ def observe(
     residuals = played - jnp.where(informed, (held_back + taken[None])[:, None], 0)
     return (
         before._replace(curvature=curvature, level=level, shrinkage=shrinkage),
-        xla.stored(jnp.any(feedback.weights > 0), residuals),
+        residuals,
         jnp.where(informed[:, -1], weights[:, None], 0),
     )

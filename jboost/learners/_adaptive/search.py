@@ -2,19 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost._core.vectors import divide
 from jboost._kernels import xla
-from jboost.learners._adaptive.splits import passed
+from jboost._kernels.search import best_splits
 
 DRAWS = 7  # random numbers that make one candidate
 _OBLIQUE_SHARE = 0.8  # of the candidates, which mix two features
 _LEAF_PRIOR = 6.0  # rows added to each leaf's count when a split is scored
 _MERIT_FLOOR = 0.15  # so that a feature which was never chosen is still tried
 _MERIT_MEMORY = 1000.0  # splits
-_WILD = 32.0  # times the mean residual, past which rounding would drown the other rows
-_SCORED_LEAVES = 128  # deeper levels are scored within the last 7 splits alone
 _SPREAD_ROWS = 256  # enough to tell the scale of a feature
 
 
@@ -52,33 +49,7 @@ def search(
     residuals -= jnp.sum(residuals, axis=0, keepdims=True) / jnp.maximum(filled, 1).astype(float)
     # Scoring one random direction of the residuals costs the same for any action size.
     directions = 2 * draws[..., :size] - 1 if size > 1 else jnp.ones((1, 1, 1))
-    tallies = _tallies(jnp.matmul(directions, residuals.T), present)
-
-    def grow(leaves: jax.Array, level: jax.Array) -> tuple[jax.Array, jax.Array]:
-        candidates, counted = drawn[level], tallies[jnp.minimum(level, len(tallies) - 1)]
-
-        def add_block(
-            index: jax.Array, so_far: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
-            features, nodes, amounts = (
-                jax.lax.dynamic_slice_in_dim(whole, index * block, block, axis=1)
-                for whole in (columns, leaves, counted)
-            )
-            outcomes = xla.pack_by_product(xla.stored(filled > 0, passed(candidates, features)))
-            totals = _add_rows(so_far[0], outcomes, nodes, amounts)
-            return totals, jax.lax.dynamic_update_slice_in_dim(
-                so_far[1], outcomes, index * block, 1
-            )
-
-        totals = jnp.zeros((trees, _SCORED_LEAVES, candidates.shape[1] + 1), jnp.int32)
-        totals, outcomes = jax.lax.fori_loop(0, -(-filled // block), add_block, (totals, leaves))
-        best = jnp.argmax(_gains(totals, rows), axis=1).astype(jnp.int32)
-        chosen = jnp.take_along_axis(
-            candidates, best[None, None], axis=1, mode="promise_in_bounds"
-        )[:, 0]
-        return (2 * leaves + (outcomes >> best[:, None] & 1)) % _SCORED_LEAVES, chosen
-
-    table = jax.lax.scan(grow, jnp.zeros((trees, rows), jnp.int32), jnp.arange(depth))[1]
+    table = best_splits(drawn, columns, directions @ residuals.T, filled, block, _LEAF_PRIOR)
     return table, _credit(merits, table, jnp.sum(varies, dtype=float))
 
 
@@ -117,42 +88,6 @@ def _draw(
     # Through a missing value, the split tells missing from present.
     cut = jnp.where(jnp.isnan(cut), -jnp.inf, cut)
     return jnp.stack([sign * (one + 1).astype(float), second.astype(float), slope, cut], axis=1)
-
-
-def _tallies(residuals: jax.Array, present: jax.Array) -> jax.Array:
-    """Packs each row's count into the low bits of an integer, and its rounded residual above.
-
-    The histogram is most of the cost of renewal, and this way one does the work of two.
-    """
-    count_bits, present = len(present).bit_length(), present[None, None]
-    sizes = jnp.where(present, jnp.abs(residuals), 0)
-    usual = divide(jnp.sum(sizes, axis=2, keepdims=True), jnp.sum(present, dtype=float))
-    clipped = jnp.where(present, jnp.clip(residuals, -_WILD * usual, _WILD * usual), 0)
-    room = (1 << (30 - count_bits)) - present.size  # for the sum of all sizes, after rounding
-    rounded = jnp.round(room * divide(clipped, jnp.sum(jnp.abs(clipped), axis=2, keepdims=True)))
-    return jnp.where(present, (rounded.astype(jnp.int32) << count_bits) + 1, 0)
-
-
-def _add_rows(
-    totals: jax.Array, outcomes: jax.Array, leaves: jax.Array, tallies: jax.Array
-) -> jax.Array:
-    """Adds each row's tally to its leaf, under each candidate that it passes and under the last."""
-    trees, _, width = totals.shape
-    bits, masks = outcomes | 1 << (width - 1), 1 << np.arange(width, dtype=np.int32)
-    rows = jnp.where(bits[..., None] & masks[None, None] != 0, tallies[..., None], 0)
-    return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], leaves].add(rows, **xla.IN_BOUNDS)
-
-
-def _gains(totals: jax.Array, rows: int) -> jax.Array:
-    """Each candidate's sum over the new leaves of (summed residual)²/(rows + prior)."""
-    count_bits = rows.bit_length()
-
-    def gain(tally: jax.Array) -> jax.Array:
-        sums, counts = tally >> count_bits, tally & ((1 << count_bits) - 1)
-        return sums.astype(float) ** 2 / (counts.astype(float) + _LEAF_PRIOR)
-
-    gains = gain(totals) + gain(totals[..., -1:] - totals)
-    return jnp.matmul(jnp.ones(totals.shape[1]), gains)[:, :-1]
 
 
 def _credit(merits: jax.Array, table: jax.Array, in_use: jax.Array) -> jax.Array:

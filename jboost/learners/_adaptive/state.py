@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jboost._core.stored import stored_as
+from jboost._kernels.splits import SplitTable
 from jboost.learners._adaptive.level import Level
 from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewals
 from jboost.learners._adaptive.shrinkage import Shrinkage
-from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.window import Ring, Window
 from jboost.learners._curvature import Curvature
 

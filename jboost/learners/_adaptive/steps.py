@@ -2,15 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
-from jboost._kernels import xla
-from jboost.learners._adaptive.splits import SplitTable
+from jboost._kernels.leaves import Leaves
+from jboost._kernels.splits import SplitTable
 from jboost.learners._adaptive.state import Statistics
 from jboost.learners._adaptive.window import PastRows
-from jboost.learners._leaves import Leaves
 from jboost.learners._mixing import Mixer
 
 _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
@@ -61,29 +59,11 @@ def step_sizes(
     Returns:
         The steps; and for the new rows, their leaves' new totals and their share of the increase.
     """
-    counts = leaves.read(slots)[1]
+    counts, met = leaves.crowding(slots, weights)
     weights = jnp.broadcast_to(weights[:, None, None], counts.shape)
-    met, new = leaves.pooled(slots, weights), leaves.pooled(slots[:num_new], weights[:num_new])
-    counts, met = xla.stored(factor > 0, (counts, met))
+    new = leaves.pooled(slots[:num_new], weights[:num_new])
     steps = _RATE * factor / (counts + met + _PRIOR_ROWS)
     alone, together = (jnp.mean(steps * w, axis=1, keepdims=True) for w in (weights, met))
     steps /= jnp.maximum(1 + alone / max_step, together / max_step)
     steps /= 1 + _DAMPING * mixer.etas[None, :, None] * steps * met
     return weights * steps, counts[:num_new] + new, divide(weights[:num_new], new)
-
-
-def move(
-    leaves: Leaves,
-    slots: jax.Array,
-    new: jax.Array,
-    sizes: jax.Array,
-    errors: jax.Array,
-    totals: jax.Array,
-    live: jax.Array,
-) -> Leaves:
-    """Adds the B new rows' moves to their leaves, and for each old row its step times its error."""
-    new, sizes = xla.stored(live.any(), (new, sizes))
-    # A mask over blocks of B rows, since a CPU is slow across a concatenation.
-    old = (sizes * errors[:, None]).reshape(-1, *new.shape)
-    is_new = (np.arange(len(old)) == 0)[:, None, None, None]
-    return leaves.add(slots, jnp.where(is_new, new[None], old), totals)

@@ -8,15 +8,14 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, Scalar
 from jboost._core.vectors import divide
-from jboost._kernels import xla
-from jboost.learners import _draws
+from jboost._kernels import draws
+from jboost._kernels.leaves import Leaves
+from jboost._kernels.splits import SplitTable
 from jboost.learners._adaptive import renewal, steps
 from jboost.learners._adaptive.rate import compare_with_last_steps
 from jboost.learners._adaptive.residuals import observe
-from jboost.learners._adaptive.splits import SplitTable
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
 from jboost.learners._adaptive.window import PastRows
-from jboost.learners._leaves import Leaves
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner, upkeep_is_postponed
@@ -106,7 +105,7 @@ class AdaptiveTrees(StackedLearner):
             SplitTable.empty(depth, count),
             jnp.zeros((self.window, context.size + 3 * center.size)),
             jnp.zeros((min(count, _WATCHED) << depth, center.size)),
-            _draws.seed_of(key),
+            draws.seed_of(key),
         )
         return Stack(shared, leaves)
 
@@ -139,7 +138,7 @@ class AdaptiveTrees(StackedLearner):
         ages, replayed = window.pick(self.replays * count, horizon, count)
         replayed &= live.any()
         if self.replays:
-            old = xla.stored(live.any(), window.read(ages))
+            old = window.read(ages)
             old_weights = jnp.where(replayed, jnp.max(old.weights, axis=1), 0)
             rows, slots, errors, weights = jax.tree.map(
                 lambda *parts: jnp.concatenate(parts),
@@ -154,7 +153,7 @@ class AdaptiveTrees(StackedLearner):
         played = to_offsets(mixer.decision_set, feedback.actions)
         clipped = (played - mixer.gamma * self._points(stack, values, mixer)) * (1 / mixer.gamma)
         moves = sizes[:count] * residuals
-        leaves = steps.move(leaves, slots, moves + shares * clipped, sizes, errors, totals, live)
+        leaves = leaves.step(slots, moves + shares * clipped, totals, sizes, errors)
 
         # 4. The rate.
         unwatched = max(mixer.num_learners - _WATCHED, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jboost._core.features.ranks import BINS
 from jboost._core.stored import stored_as
 from jboost._kernels import xla
-from jboost.learners import _leaves
+from jboost._kernels.splits import first_slots, slots_from
 
 _TABULATED_FEATURES = 32  # the table grows with the features, and so does the cost of reading it
 
@@ -22,7 +22,7 @@ class RandomSplits(NamedTuple):
     cuts: jax.Array
 
     def slots(self, bins: jax.Array, depth: int, trees: int) -> jax.Array:
-        return _leaves.slots(xla.take(bins, self.features) > self.cuts)
+        return slots_from(xla.take(bins, self.features) > self.cuts)
 
 
 @stored_as("learners.TabulatedSplits")
@@ -38,7 +38,7 @@ class TabulatedSplits(NamedTuple):
         ones = jnp.ones(len(bins), jnp.uint32)
         words = jnp.matmul(ones, xla.take(self.words, rows), precision="highest")
         leaves = jax.lax.bitcast_convert_type(words, jnp.uint8).ravel()
-        return _leaves.slots_of(leaves[:trees], depth)
+        return first_slots(depth, trees) + leaves[:trees].astype(jnp.int32)
 
 
 def draw_splits(

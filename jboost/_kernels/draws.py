@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from jboost._kernels import variants
+
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³²/φ, whose multiples spread most evenly
 
 
@@ -16,6 +18,15 @@ def uniform(seeds: jax.Array, counter: jax.Array, count: int) -> jax.Array:
     """`count` draws from [0, 1) for each seed, different at each value of the counter."""
     streams = _scramble(seeds ^ _scramble(counter))
     bits = _scramble(streams[:, None] + (np.arange(count, dtype=np.uint32) * _GOLDEN)[None])
+    return _fractions(bits)
+
+
+@variants.in_kernel(lambda bits: variants.computed_once(_top_bits(bits)))
+def _fractions(bits: jax.Array) -> jax.Array:
+    return _top_bits(bits)
+
+
+def _top_bits(bits: jax.Array) -> jax.Array:
     return (bits >> 8).astype(float) * 2.0**-24
 
 
