@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jboost._core import checks, memory
@@ -68,7 +69,9 @@ def play(
         return chunk._replace(key=row_keys(key, number, size))
 
     def results(carry: Carry) -> tuple[State, PyTree, Waiting | None]:
-        trace = jax.device_put(chunks.join(traces or [_empty_trace(plan, carry, first)], done))
+        trace = jax.device_put(
+            chunks.join(traces or [_blank_trace(plan, carry, first, False)], done)
+        )
         return carry.state, trace, None if carry.queue is None else plan.waiting(carry.queue)
 
     size = _chunk_rows(plan, state, rows, chunk_size, unit)
@@ -105,26 +108,22 @@ def _play_chunk(
     has_upkeep = on_cpu and upkeep.applies(plan.algorithm, carry.state)
     carry = jax.device_put(carry, may_alias=False)  # the programs write over this copy
     tend = upkeep.prepare(plan.algorithm, carry.state) if has_upkeep else None
-    stop = -(-count // unit)
-    start, bound = _to_device((np.uint32(0), np.uint32(stop)))
-    advance = _advance(unit, has_upkeep).compile(plan, carry, chunk, start, bound)
-    parts, played = [], 0
+    trace = _blank_trace(plan, carry, chunk, has_upkeep)
+    span = _to_device(np.array([0, -(-count // unit), 0], np.uint32))
+    advance = _advance(unit, has_upkeep).compile(plan, carry, trace, chunk, span)
     while True:
-        carry, trace, start, is_due = advance(plan, carry, chunk, start, bound)
-        if checks.is_traced(carry, trace):
+        carry, trace, span = advance(plan, carry, trace, chunk, span)
+        if checks.is_traced(span):
             raise _ClosesOverTracer
-        trace, reached, is_due = jax.device_get((trace, start, is_due))
-        parts.append(chunks.part(trace, played, min(int(reached) * unit, count)))
-        played = int(reached) * unit
-        if tend is None or not is_due:
-            return carry, chunks.join(parts, count)
-        carry = carry._replace(state=tend(carry.state))
+        if tend is None or not jax.device_get(span)[2]:
+            return carry, chunks.part(trace, 0, count)
+        carry = Carry(tend(carry.state), carry.queue)
 
 
 @functools.cache
 def _advance(unit: int, has_upkeep: bool) -> programs.Program:
-    def play_rounds(plan: Plan, carry: Carry, chunk: Row, start: Scalar, stop: Scalar) -> PyTree:
-        """`start` and `stop` count in units of so many rows."""
+    def play_rounds(plan: Plan, carry: Carry, trace: PyTree, chunk: Row, span: jax.Array) -> PyTree:
+        """`span` is a start and a stop, in units of so many rows, and whether upkeep is due."""
 
         def is_due(carry: Carry) -> Scalar:
             return has_upkeep and upkeep.is_due(plan.algorithm, carry.state)
@@ -133,12 +132,22 @@ def _advance(unit: int, has_upkeep: bool) -> programs.Program:
         shape = plan.batch
         if unit > plan.batch_size:
             step, shape = functools.partial(jax.lax.scan, step), (unit // plan.batch_size, *shape)
+        rows, trace = loop.in_rounds((chunk, trace), *shape)
         with upkeep.postponed(has_upkeep):
-            units = loop.in_rounds(chunk, *shape)
-            carry, trace, start = loop.play_rounds(step, carry, units, start, stop, is_due)
-        return carry, loop.flatten(trace, 1 + len(shape), len(chunk.weight)), start, is_due(carry)
+            carry, trace, start = loop.play_rounds(step, carry, rows, *span[:2], is_due, trace)
+        span = jnp.array([start, span[1], is_due(carry)], span.dtype)
+        return carry, loop.flatten(trace, 1 + len(shape), len(chunk.weight)), span
 
-    return programs.Program(play_rounds, donate_argnums=(1,))
+    return programs.Program(play_rounds, donate_argnums=(1, 2))
+
+
+def _blank_trace(plan: Plan, carry: Carry, chunk: Row, has_upkeep: bool) -> PyTree:
+    """Room for a chunk's trace. JAX keeps the round that it traces here, for `_advance`."""
+    with upkeep.postponed(has_upkeep):
+        shapes = Plan.play.eval_shape(plan, carry, plan.one_round(chunk))[1]  # type: ignore[attr-defined]
+    size, axes = len(chunk.weight), len(plan.batch)
+    zeros = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape[axes:]), leaf.dtype), shapes)
+    return jax.device_put(zeros, may_alias=False)
 
 
 def _chunk_rows(plan: Plan, state: State, rows: Row, chunk_size: int | None, unit: int) -> int:
@@ -155,11 +164,6 @@ def _chunk_rows(plan: Plan, state: State, rows: Row, chunk_size: int | None, uni
 
 def _round_up(rows: float, unit: int) -> int:
     return max(math.ceil(rows / unit), 1) * unit
-
-
-def _empty_trace(plan: Plan, carry: Carry, chunk: Row) -> PyTree:
-    shapes, axes = jax.eval_shape(Plan.play, plan, carry, plan.one_round(chunk))[1], len(plan.batch)
-    return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[axes:]), leaf.dtype), shapes)
 
 
 def _to_device(tree: PyTree) -> PyTree:

@@ -49,6 +49,7 @@ class Plan(Struct):
     def waiting(self, queue: Queue) -> Waiting:
         return delay.waiting_in(queue, self.delay)
 
+    @jax.jit
     def play(self, carry: Carry, row: Row) -> tuple[Carry, PyTree]:
         """Returns the next carry, and a round's part of the trace."""
         if carry.queue is None:

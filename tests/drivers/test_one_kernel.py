@@ -14,6 +14,7 @@ import jboost
 from jboost import learners, losses, sets
 from jboost._kernels import native, options, programs, rewrites
 from jboost._kernels.fused import fused
+from jboost._kernels.sums import sums_before
 from tests.drivers import cases
 from tests.drivers.cases import assert_close, assert_same, compilations
 
@@ -190,6 +191,13 @@ def test_scatters_and_products_become_loops_with_the_same_results():
     rewritten = jax.jit(core.jaxpr_as_fun(rewrites.as_loops(jax.make_jaxpr(many)(*arguments))))
     assert "hlo.scatter" not in rewritten.lower(*arguments).as_text()
     assert_same(tuple(rewritten(*arguments)), jax.jit(many)(*arguments))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (9, 1), (10, 2), (500, 1)])
+def test_both_forms_of_the_running_sum_are_right(shape):
+    rows = np.random.default_rng(0).normal(size=shape)
+    for program in programs.Program(sums_before), jax.jit(sums_before):
+        assert_close(program(jnp.asarray(rows)), np.cumsum(rows, axis=0) - rows, 1e-4)
 
 
 def test_a_kernel_may_ignore_its_arguments():

@@ -9,9 +9,10 @@ import pytest
 
 import jboost
 from jboost import learners, losses, sets
-from jboost._kernels import xla
-from jboost.learners import _random_splits
-from jboost.learners._adaptive import refit, search
+from jboost._kernels import random_splits
+from jboost._kernels.programs import Program
+from jboost._kernels.search import best_splits
+from jboost.learners._adaptive import refit
 from jboost.learners._adaptive.level import Level
 from tests.drivers.cases import assert_close, quick_jit
 from tests.learners.every_learner import (
@@ -28,33 +29,40 @@ from tests.learners.every_learner import (
 
 def test_tabulated_splits_equal_the_tests_that_they_tabulate(monkeypatch):
     key, bins = jax.random.key(0), np.random.default_rng(0).integers(0, 33, (20, 5), np.int32)
-    table = _random_splits.draw_splits(key, 8, 50, 5)
-    monkeypatch.setattr(_random_splits, "_TABULATED_FEATURES", 0)
-    tests = _random_splits.draw_splits(key, 8, 50, 5)
+    table = random_splits.draw_splits(key, 8, 50, 5)
+    monkeypatch.setattr(random_splits, "_TABULATED_FEATURES", 0)
+    tests = random_splits.draw_splits(key, 8, 50, 5)
     assert type(table) is not type(tests)
     slots = [jax.vmap(kind.slots, (0, None, None))(bins, 8, 50) for kind in (table, tests)]
     np.testing.assert_array_equal(*slots)
 
 
-def test_packed_histograms_give_the_gains_of_a_plain_loop():
-    rng = np.random.default_rng(0)
-    residuals, present = rng.normal(size=200), np.arange(200) < 150
-    passed, leaves = rng.random((6, 200)) < 0.4, rng.integers(0, 8, 200, np.int32)
-    expected = [
-        sum(
-            residuals[rows].sum() ** 2 / (rows.sum() + search._LEAF_PRIOR)
-            for leaf in range(8)
-            for rows in (present & (leaves == leaf) & side for side in (test, ~test))
-        )
-        for test in passed
-    ]
-    tallies = search._tallies(jnp.asarray(residuals)[None, None], jnp.asarray(present))[0]
-    outcomes, empty = (
-        xla.pack_by_product(jnp.asarray(passed))[None],
-        jnp.zeros((1, 8, 7), jnp.int32),
-    )
-    gains = search._gains(search._add_rows(empty, outcomes, leaves[None], tallies), 200)[0]
-    np.testing.assert_allclose(gains / gains[0], expected / expected[0], rtol=1e-3)
+@pytest.mark.parametrize("as_kernel", [True, False])
+def test_the_search_picks_the_splits_that_a_plain_loop_does(as_kernel):
+    rng, filled = np.random.default_rng(0), 150
+    columns, residuals = rng.normal(size=(3, 256)), rng.normal(size=(3, 2, 256))
+    shape = 3, 6, 2  # levels, candidates, trees
+    first = rng.integers(1, 4, shape) * rng.choice([-1, 1], shape)
+    tests = np.stack([first, rng.integers(0, 3, shape), *rng.normal(size=(2, *shape))], axis=1)
+
+    def outcomes(one, other, slope, cut):
+        rows = columns[:, :filled]
+        return np.sign(one) * rows[int(abs(one)) - 1] + slope * rows[int(other)] >= cut
+
+    def gain(leaves, amounts):
+        return np.sum(np.bincount(leaves, amounts[:filled]) ** 2 / (np.bincount(leaves) + 6))
+
+    expected = np.zeros((3, 4, 2))
+    for tree in range(2):
+        leaves = np.zeros(filled, int)
+        for level in range(3):
+            ways = [2 * leaves + outcomes(*test) for test in tests[level, ..., tree].T]
+            best = np.argmax([gain(way, residuals[level, tree]) for way in ways])
+            leaves, expected[level, :, tree] = ways[best], tests[level, :, best, tree]
+    arguments = *jax.device_put((tests, columns, residuals)), np.int32(filled)
+    program = Program(lambda *x: best_splits(*x, 64, 6.0), as_kernel=as_kernel).compile(*arguments)
+    assert program.is_kernel == as_kernel
+    np.testing.assert_allclose(program(*arguments), expected, rtol=1e-6)
 
 
 def test_a_new_leaf_takes_its_rows_mean_and_an_empty_one_that_of_a_node_above():
