@@ -94,7 +94,7 @@ def _shardings(state: PyTree, mesh: Mesh) -> PyTree:
     def split(node: PyTree) -> PyTree:
         if not isinstance(node, CopiesLast):
             return split_axis(node, 0)
-        return CopiesLast(split_axis(node.array, node.array.ndim - 1))
+        return jax.tree.map(lambda leaf: split_axis(leaf, leaf.ndim - 1), node)
 
     def split_axis(leaf: Any, axis: int) -> NamedSharding:
         if leaf.shape[axis] % mesh.size:

@@ -64,8 +64,10 @@ _RETIRED = {
     "learners._adaptive.splits.Window": "learners.Window contexts residuals filled position",
     "learners._adaptive.trees._Pace": "learners.Pace rounds usual_weight level curvature rate",
     "learners._adaptive.trees._Shared": "learners.Shared pace splits window last_steps renewal",
+    "learners._curvature.Curvature": "learners.Curvature rows secants mass means largest",
     "learners._damping.Damper": "learners.Damper rounds means",
     "learners._random_trees._Shared": "learners.Shared sums ranks splits",
+    "learners._stumps._Mixture": "learners.Mixture no yes jumps base",
 }
 
 _NEW_HOMES = {

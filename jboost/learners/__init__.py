@@ -3,7 +3,6 @@
 from jboost._core.features.ranks import Ranks
 from jboost._core.features.scaling import Scaler
 from jboost.learners._adaptive.trees import AdaptiveTrees
-from jboost.learners._curvature import Curvature
 from jboost.learners._damped import Damped
 from jboost.learners._hedge import Hedge
 from jboost.learners._least_squares import LeastSquares
@@ -24,6 +23,7 @@ from jboost.learners._protocol import (
 from jboost.learners._protocol import postponing_upkeep as postponing_upkeep
 from jboost.learners._random_trees import RandomTrees
 from jboost.learners._ridge import Ridge
+from jboost.learners._secants import Curvature
 from jboost.learners._soft_trees import SoftTrees
 from jboost.learners._stumps import Stumps
 from jboost.learners._weakened import Weakened

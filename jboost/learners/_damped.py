@@ -3,7 +3,6 @@
 import jax
 
 from jboost._core.stored import stored_as
-from jboost.learners._curvature import Curvature
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import to_actions, to_offsets
 from jboost.learners._protocol import (
@@ -14,6 +13,7 @@ from jboost.learners._protocol import (
     as_stacked,
     check_learner,
 )
+from jboost.learners._secants import Curvature
 
 
 @stored_as("learners.Damped")

@@ -11,10 +11,10 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Hypotheses, Scalar
 from jboost._core.vectors import divide
-from jboost.learners._curvature import check_damping
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import project_offsets, to_actions
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
+from jboost.learners._secants import check_damping
 from jboost.sets import ConvexSet
 
 _FLOOR = -50.0  # of a log weight: too low to matter, and high enough to come back from

@@ -11,11 +11,10 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import select
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
-from jboost.learners import _first_secant
-from jboost.learners._curvature import Curvature
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._secants import Curvature
 
 # Row t weighs in proportion to this plus t. Under a loss that is not squared, the early rows aim
 # from poor predictions and should fade.
@@ -75,7 +74,7 @@ class LeastSquares(StackedLearner):
         return Stack(shared, (jnp.zeros(width), CopiesLast(jnp.zeros((context.size, width)))))
 
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        return _first_secant.start(stack.shared.curvature, mixer)
+        return stack.shared.curvature.start(mixer)
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         (moments, mass, curvature), (mean, (cross,)) = stack
@@ -97,7 +96,7 @@ class LeastSquares(StackedLearner):
         (moments, mass, curvature), (mean, (cross,)) = stack
         rows, live = flat(contexts), feedback.weights > 0
         age, count = _EQUAL_ROWS + curvature.rows, jnp.sum(live, dtype=float)
-        curvature = _first_secant.observe(curvature, feedback, mixer)
+        curvature = curvature.observe(feedback)
         residuals = curvature.residuals(feedback, mixer, caution=_CAUTION)
         aims = flat(to_offsets(mixer.decision_set, feedback.actions) + mixer.gamma * residuals)
 

@@ -7,35 +7,49 @@ import jax.numpy as jnp
 import optax
 
 from jboost._core import checks
+from jboost._core.features.scaling import Scaler
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Scalar
+from jboost._kernels import copies, xla
 from jboost.learners._mixing import Mixer
-from jboost.learners._parametric import LEARNING_RATE, Parametric, check_training
-from jboost.learners._protocol import Feedback, Stack, StackedLearner
+from jboost.learners._offsets import flat
+from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._secants import Curvature
+from jboost.learners._training import LEARNING_RATE, Lesson, Training, actions_of, check_training
 
 
 @stored_as("learners.Network")
 class _Network(NamedTuple):
-    hidden: jax.Array  # (width, features + 1)
-    output: jax.Array  # (action size, width)
-    bias: jax.Array  # (action size,)
+    """The weights of all N copies. An optimiser is shown those of one copy at a time."""
 
-    def __call__(self, context: jax.Array) -> jax.Array:
-        features = jnp.append(context.ravel(), 1.0)
-        units = jnp.tanh(jnp.matmul(self.hidden, features, precision="highest"))
-        return jnp.matmul(self.output, units, precision="highest") + self.bias
+    hidden: jax.Array  # (width, features + 1, N)
+    output: jax.Array  # (action size, width, N)
+    bias: jax.Array  # (action size, N)
+
+    def forward(self, features: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The units (B, width, N) and the outputs (B, action size, N)."""
+        units = jnp.tanh(copies.apply(self.hidden, features))
+        return units, copies.apply(self.output, units) + self.bias[None]
+
+    def backward(self, features: jax.Array, units: jax.Array, lesson: Lesson) -> "_Network":
+        """The gradient of each copy's loss."""
+        slopes = xla.stored(lesson.is_live, lesson.slopes.mT)
+        unit_slopes = copies.apply(self.output.swapaxes(0, 1), slopes) * (1 - units**2)
+        unit_slopes = xla.stored(lesson.is_live, unit_slopes)
+        hidden, output = copies.correlate(unit_slopes, features), copies.correlate(slopes, units)
+        return _Network(hidden, output, slopes.sum(axis=0))
 
 
 @stored_as("learners.MLP")
 class MLP(StackedLearner):
     """A perceptron with one hidden layer of tanh units on standardised features.
 
-    It is a `Parametric` learner with that network.
+    It learns as a `Parametric` learner with that network would, several times as fast.
 
     Attributes:
-        optimizer: Any optax optimiser. `None` is Adam with a step that falls like 1/√t. Optax
-            optimisers compare by identity, so building a new one recompiles.
+        optimizer: An optax optimiser with no line search. `None` is Adam with a step that falls
+            like 1/√t. Optimisers compare by identity, so building a new one recompiles.
         width: The number of hidden units. The paper uses 1.
         learning_rate: The first step of the default optimiser. It can be swept and differentiated.
         damping: From 0 to 1: how far a copy allows for its own effect on a booster's mix.
@@ -62,21 +76,32 @@ class MLP(StackedLearner):
         self._set(**check_training(self.optimizer, self.learning_rate, self.damping))
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        return self._parametric(mixer).init_stack(key, context, mixer)
+        size, inputs = mixer.decision_set.center.size, context.size + 1
+
+        def init(key: jax.Array) -> _Network:
+            hidden = jax.random.normal(key, (self.width, inputs)) / inputs**0.5
+            return _Network(hidden, jnp.zeros((size, self.width)), jnp.zeros(size))
+
+        network = jax.vmap(init, out_axes=-1)(jax.random.split(key, mixer.num_learners))
+        shared = Scaler.empty(context.size), Curvature.empty()
+        return Stack(shared, CopiesLast(self._training.start(network)))
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        return self._parametric(mixer).predict_stack(stack, contexts, mixer)
+        (scaler, _), ((network, _),) = stack
+        return actions_of(network.forward(scaler.with_intercept(flat(contexts)))[1].mT, mixer)
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        return self._parametric(mixer).update_stack(stack, contexts, feedback, mixer)
+        (scaler, curvature), ((network, moments),) = stack
+        features, curvature = scaler.with_intercept(flat(contexts)), curvature.observe(feedback)
+        units, outputs = network.forward(features)
+        lesson = Lesson.of(outputs.mT, curvature, feedback, mixer, self.damping)
+        gradients = network.backward(features, units, lesson)
+        trained = self._training.step(network, moments, gradients, lesson)
+        scaler = scaler.observe(flat(contexts), feedback.weights > 0)
+        return Stack((scaler, curvature), CopiesLast(trained))
 
-    def _parametric(self, mixer: Mixer) -> Parametric:
-        def init(key: jax.Array, context: jax.Array) -> _Network:
-            size, inputs = mixer.decision_set.center.size, context.size + 1
-            hidden = jax.random.normal(key, (self.width, inputs)) / inputs**0.5
-            return _Network(hidden, jnp.zeros((size, self.width)), jnp.zeros(size))
-
-        rate = self.learning_rate if self.optimizer is None else LEARNING_RATE
-        return Parametric(init, _Network.__call__, self.optimizer, rate, self.damping)
+    @property
+    def _training(self) -> Training:
+        return Training(self.optimizer, self.learning_rate, copies_axis=-1)

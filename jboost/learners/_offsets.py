@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jboost._kernels import copies
 from jboost.sets import ConvexSet
 
 
@@ -26,6 +27,18 @@ def to_offsets(decision_set: ConvexSet, actions: jax.Array) -> jax.Array:
 
 def project_offsets(decision_set: ConvexSet, offsets: jax.Array) -> jax.Array:
     return to_offsets(decision_set, to_actions(decision_set, offsets))
+
+
+def project_columns(decision_set: ConvexSet, offsets: jax.Array) -> jax.Array:
+    """`project_offsets` for the shape (k, action size, N), which has the copies last."""
+    center, corners = decision_set.center, decision_set.box_bounds()
+    if corners is not None:  # `vmap` would move the copies to the front
+        return copies.clip(offsets, *((corner - center).reshape(1, -1, 1) for corner in corners))
+
+    def project(offset: jax.Array) -> jax.Array:
+        return (decision_set.project(center + offset.reshape(center.shape)) - center).ravel()
+
+    return jax.vmap(jax.vmap(project, 1, 1))(offsets)
 
 
 def half_width(decision_set: ConvexSet) -> jax.Array:

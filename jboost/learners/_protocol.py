@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import Struct, select
-from jboost._core.types import ArrayLike, State
+from jboost._core.types import State
 from jboost._kernels import xla
 from jboost.learners._mixing import Mixer
 from jboost.sets import ConvexSet
@@ -78,9 +78,12 @@ class Stack(NamedTuple):
 
 @stored_as("learners.CopiesLast")
 class CopiesLast(NamedTuple):
-    """Marks an array in `Stack.copies` with the copies on its last axis, which a CPU prefers."""
+    """Marks an array in `Stack.copies`, or a pytree of them, as having the copies last.
 
-    array: ArrayLike
+    A CPU prefers that, since it then works on many copies with each instruction.
+    """
+
+    array: State
 
 
 class Feedback(NamedTuple):

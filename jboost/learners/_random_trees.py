@@ -14,10 +14,10 @@ from jboost._core.vectors import divide
 from jboost._kernels import xla
 from jboost._kernels.leaves import Leaves
 from jboost._kernels.random_splits import RandomSplits, TabulatedSplits, draw_splits
-from jboost.learners._curvature import Curvature, running_mean
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
+from jboost.learners._secants import Curvature, running_mean
 
 
 @stored_as("learners.RandomShared")
@@ -82,6 +82,7 @@ class RandomTrees(StackedLearner):
         slots, live = self._slots(stack, contexts), feedback.weights > 0
         curvature, gradients = shared.curvature.observe(feedback), flat(feedback.gradients, 2)
         weights = curvature.weights(feedback)[:, None, None]
+        gradients = curvature.tamed(gradients)
         sizes = jnp.sum(jnp.abs(gradients[:, -1]), axis=1)
         usual_size = running_mean(shared.usual_size, sizes, live, curvature.rows)
 

@@ -8,10 +8,10 @@ from jboost._core.features.scaling import Scaler
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
 from jboost._kernels.xla import stored_or_zero
-from jboost.learners._curvature import Curvature, check_damping
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._secants import Curvature, check_damping
 
 
 @stored_as("learners.Ridge")

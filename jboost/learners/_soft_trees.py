@@ -12,11 +12,10 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
-from jboost.learners import _first_secant
-from jboost.learners._curvature import Curvature
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._secants import Curvature
 
 # A split starts on one feature, with a share of a second and a threshold that have these spreads.
 _SECOND_FEATURE, _THRESHOLD = 0.5, 0.7
@@ -121,7 +120,7 @@ class SoftTrees(StackedLearner):
         return Stack(shared, tuple(map(CopiesLast, copies)))
 
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        return _first_secant.start(stack.shared.curvature, mixer)
+        return stack.shared.curvature.start(mixer)
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         outputs = _forward(stack, stack.shared.scaler.with_intercept(flat(contexts)))[2]
@@ -131,7 +130,7 @@ class SoftTrees(StackedLearner):
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
         (scaler, before, level, window), rows = stack.shared, flat(contexts)
-        curvature = _first_secant.observe(before, feedback, mixer)
+        curvature = before.observe(feedback)
         weights, live = curvature.weights(feedback), feedback.weights > 0
         new, drawn = window.places(live), window.draw(self.replay, curvature.rows)
         # Each ring is written before it is read, so that it is never copied.

@@ -13,19 +13,53 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
-from jboost.learners._curvature import Curvature, check_damping
+from jboost._kernels import copies, xla
 from jboost.learners._mixing import Mixer
-from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
-from jboost.learners._protocol import Feedback, Stack, StackedLearner
+from jboost.learners._offsets import flat, half_width, project_columns, to_actions, to_offsets
+from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._secants import MEMORY, Curvature, check_damping
+
+# Fitted to the best step on tables from nearly pure noise to none: the limit on a boost under pure
+# noise, and the power of the aims' variance over the squared residual with which it grows.
+_NOISY_BOOST, _CLARITY_POWER = 1.3, 1 / 3
 
 
-@stored_as("learners.Mixture")
-class _Mixture(NamedTuple):
-    no: jax.Array  # (N, action size, stumps): θ of the leaf for the answer no
-    yes: jax.Array
-    # The weighted mean of the stumps, as base + Σ jumps·answers.
-    jumps: jax.Array  # (N, action size, stumps)
-    base: jax.Array  # (N, action size)
+@stored_as("learners.StumpSums")
+class _Sums(NamedTuple):
+    """θ of the leaves. A stump's leaf for no has whatever its leaf for yes lacks of the total."""
+
+    total: jax.Array  # (action size, N)
+    yes: jax.Array  # (stumps, action size, N)
+
+
+@stored_as("learners.StumpFit")
+class _Fit(NamedTuple):
+    """Running means of how well each copy fits what it aims at, in the set's half widths."""
+
+    mean: jax.Array  # (action size, N): of the aims
+    variance: jax.Array  # (N,): of the aims
+    error: jax.Array  # (N,): the squared residual
+
+    def observe(self, aims: jax.Array, residuals: jax.Array, shares: jax.Array) -> "_Fit":
+        """Takes in (B, action size, N) aims and residuals, which have these shares of the means."""
+
+        def blend(mean: jax.Array, values: jax.Array) -> jax.Array:
+            changes = values - mean[None]
+            return mean + copies.sum_over(shares.reshape(-1, *(1,) * mean.ndim) * changes)
+
+        variance, error = (copies.sum_over(x**2, 1) for x in (aims - self.mean[None], residuals))
+        return _Fit(*map(blend, self, (aims, variance, error)))
+
+    def boosts(self, drift: jax.Array) -> jax.Array:
+        """How much longer each copy's steps are than the first's, shape (N,).
+
+        Copy i counts for less than those before it, and could afford i^¼ times the step. But all
+        the copies follow one row's noise together, so on a still stream the noise sets a limit.
+        """
+        longest = np.arange(1, len(self.error) + 1, dtype=self.error.dtype) ** 0.25
+        clarity = jnp.maximum(divide(self.variance, self.error), 1)
+        still = jnp.minimum(longest, _NOISY_BOOST * jnp.exp(_CLARITY_POWER * jnp.log(clarity)))
+        return still + drift * (longest - still)
 
 
 @stored_as("learners.Stumps")
@@ -67,11 +101,50 @@ class Stumps(StackedLearner):
         )
 
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        shape = (mixer.num_learners, mixer.decision_set.center.size, context.size * self.bins)
-        mixture = _Mixture(
-            jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape[:2])
-        )
-        return Stack((Scaler.empty(context.size), Curvature.empty()), mixture)
+        shape = (context.size * self.bins, mixer.decision_set.center.size, mixer.num_learners)
+        sums = _Sums(jnp.zeros(shape[1:]), jnp.zeros(shape))
+        fit = _Fit(jnp.zeros(shape[1:]), jnp.zeros(shape[2]), jnp.zeros(shape[2]))
+        return Stack((Scaler.empty(context.size), Curvature.empty()), CopiesLast((sums, fit)))
+
+    def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
+        return stack.shared[1].start(mixer)
+
+    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
+        (total, yes), decision_set = stack.copies.array[0], mixer.decision_set
+        unit = divide(jnp.ones(()), mixer.gamma * half_width(decision_set))
+
+        def leaves_and_gains(sums: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """The x in the set that maximises θ·x − ‖x‖²/2, and that maximum."""
+            leaves = project_columns(decision_set, sums)
+            return leaves, copies.sum_over((unit * leaves) * (unit * (sums - leaves / 2)), axis=1)
+
+        (if_no, no_gains), (if_yes, yes_gains) = map(leaves_and_gains, (total[None] - yes, yes))
+        answers = self._answers(stack.shared[0], contexts)
+        offsets = copies.softmax_mean(no_gains + yes_gains, if_no, if_yes, answers)
+        return to_actions(decision_set, offsets.mT)
+
+    def update_stack(
+        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
+    ) -> Stack:
+        (scaler, curvature), (((total, yes), fit),) = stack
+        answers, curvature = self._answers(scaler, contexts), curvature.observe(feedback)
+        weights, live = curvature.weights(feedback), feedback.weights > 0
+        played = to_offsets(mixer.decision_set, feedback.actions) * (1 / mixer.gamma)
+        residuals = curvature.residuals(feedback, mixer, self.damping)
+        played, residuals = xla.stored(live.any(), (played.mT, residuals.mT))
+
+        rounds, count = jnp.maximum(curvature.rows, 1), jnp.sum(live, dtype=float)
+        steps = self.learning_rate * jax.lax.rsqrt(rounds) * fit.boosts(curvature.drift)
+        steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
+        changes = weights[:, None, None] * steps[None, None] * residuals
+        decay = 1 - count / (2 * rounds)  # keeps older rounds at 1/√t
+        on_yes = copies.correlate(changes.reshape(len(changes), 1, -1), answers)
+        sums = _Sums(decay * total + changes.sum(axis=0), decay * yes + on_yes.reshape(yes.shape))
+
+        unit = divide(jnp.ones(()), half_width(mixer.decision_set))
+        shares = live.astype(float) / jnp.maximum(jnp.minimum(rounds, MEMORY), count)
+        fit = fit.observe(unit * (played + residuals), unit * residuals, shares)
+        return Stack((scaler.observe(flat(contexts), live), curvature), CopiesLast((sums, fit)))
 
     def _answers(self, scaler: Scaler, contexts: jax.Array) -> jax.Array:
         """Each stump's answer, 0 or 1, shape (B, stumps)."""
@@ -79,59 +152,3 @@ class Stumps(StackedLearner):
         cuts = np.array([NormalDist().inv_cdf(i / self.bins) for i in range(1, self.bins)])
         above = scaler.standardize(rows)[:, :, None] > cuts.astype(rows.dtype)[None, None]
         return flat(jnp.concatenate([above, ~is_present(rows)[:, :, None]], axis=2)).astype(float)
-
-    def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        answers = self._answers(stack.shared[0], contexts)
-        offsets = stack.copies.base[None] + _apply(stack.copies.jumps, answers)
-        return to_actions(mixer.decision_set, offsets)
-
-    def update_stack(
-        self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
-    ) -> Stack:
-        (scaler, curvature), mixture = stack
-        answers, curvature = self._answers(scaler, contexts), curvature.observe(feedback)
-        residuals = curvature.residuals(feedback, mixer, self.damping)
-        weights = curvature.weights(feedback)
-
-        rounds, live = jnp.maximum(curvature.rows, 1), feedback.weights > 0
-        # Later copies count for less, so they can afford longer steps.
-        boost = np.arange(1, mixer.num_learners + 1, dtype=weights.dtype) ** 0.25
-        steps = self.learning_rate * jax.lax.rsqrt(rounds) * boost
-        steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
-        changes = weights[:, None, None] * steps[None, :, None] * residuals
-        decay = 1 - jnp.sum(live, dtype=float) / (2 * rounds)  # keeps older rounds at 1/√t
-        no = decay * mixture.no + _correlate(changes, 1 - answers)
-        yes = decay * mixture.yes + _correlate(changes, answers)
-        return Stack((scaler.observe(flat(contexts), live), curvature), _mix(no, yes, mixer))
-
-
-def _mix(no: jax.Array, yes: jax.Array, mixer: Mixer) -> _Mixture:
-    """Weights each stump by the sum over its leaves of max θ·x − ‖x‖²/2, for x in the set."""
-    unit = divide(jnp.ones(()), mixer.gamma * half_width(mixer.decision_set))
-
-    def leaves_and_gains(sums: jax.Array) -> tuple[jax.Array, jax.Array]:
-        leaves = project_offsets(mixer.decision_set, sums.mT).mT
-        return leaves, jnp.sum((unit * leaves) * (unit * (sums - leaves / 2)), axis=1)
-
-    (if_no, no_gains), (if_yes, yes_gains) = leaves_and_gains(no), leaves_and_gains(yes)
-    scores = no_gains + yes_gains
-    # `fmax` and a matrix product, as XLA's fused CPU reductions of these are ten times slower.
-    odds = jnp.exp(scores - jnp.max(jnp.fmax(scores, 0), axis=1, keepdims=True))
-    shares = odds * (1 / jnp.sum(odds, axis=1, keepdims=True))
-    base = jnp.einsum("nas,ns->na", if_no, shares, precision="highest")
-    return _Mixture(no, yes, shares[:, None] * (if_yes - if_no), base)
-
-
-def _apply(coefficients: jax.Array, features: jax.Array) -> jax.Array:
-    """N linear maps (N, action size, features) on B rows: shape (B, N, action size)."""
-    matrix = coefficients.reshape(-1, features.shape[1])
-    # In this order XLA does not transpose the large operand.
-    outputs = jnp.matmul(matrix, features.T, precision="highest")
-    return outputs.T.reshape(len(features), *coefficients.shape[:2])
-
-
-def _correlate(errors: jax.Array, features: jax.Array) -> jax.Array:
-    """The transpose of `_apply`: the sum over rows of errors × features."""
-    if len(features) == 1:  # a plain product fuses with its neighbours
-        return errors[0, :, :, None] * features[None]
-    return jnp.einsum("bna,bf->naf", errors, features, precision="highest")

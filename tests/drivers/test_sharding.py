@@ -52,6 +52,18 @@ def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():
     assert_close(sharded, whole, 1e-4)
 
 
+@pytest.mark.parametrize("learner", [learners.MLP(), learners.Stumps()], ids=["MLP", "Stumps"])
+@pytest.mark.slow
+def test_a_pytree_with_the_copies_last_is_split_and_never_gathered(learner):
+    booster = drivers.booster(learner, num_learners=NUM_LEARNERS)
+    state = jboost.init_sharded(booster, jax.random.key(0), CONTEXTS[0])
+    program = drivers.quick_jit(jboost.run).lower(booster, state, CONTEXTS, TARGETS).compile()
+    assert largest_exchange(program) <= NUM_LEARNERS
+    state, trace = program(booster, state, CONTEXTS, TARGETS)
+    assert_split_in_two(state)
+    assert_close(trace, jboost.run(booster, drivers.start(booster), CONTEXTS, TARGETS)[1], 1e-4)
+
+
 def test_an_existing_state_can_be_sharded_and_stays_so_through_chunks_and_single_rounds():
     booster = drivers.booster()
     state = drivers.start(booster)

@@ -154,6 +154,28 @@ def test_stumps_find_the_one_useful_feature_among_many():
     assert gains[0] > 0.9 * gains[1]
 
 
+def test_more_stumps_do_no_harm_on_a_noisy_stream():
+    contexts, targets = stream()
+    targets = 0.3 * targets + np.random.default_rng(1).uniform(-0.7, 0.7, ROWS)
+    few, many = (
+        np.mean((play(booster("Stumps", num_learners=n), contexts, targets)[1] - targets) ** 2)
+        for n in (32, 512)
+    )
+    assert many < 1.01 * few
+
+
+def test_steps_grow_on_a_drifting_stream_and_not_on_its_shuffled_rows():
+    (contexts, _), rng = stream(), np.random.default_rng(0)
+    labels = np.cumsum(rng.random(ROWS) < 0.05) % 2.0  # runs of about twenty rows
+    algorithm = booster("Stumps", sets.Box(-5.0, 5.0)).replace(loss=losses.Logistic())
+    drifting, still = (
+        np.mean(np.logaddexp(0, (1 - 2 * y) * play(algorithm, contexts, y)[1])[500:])
+        for y in (labels, rng.permutation(labels))
+    )
+    assert drifting < 0.52  # 0.57 with the steps of a still stream
+    assert still < 0.73  # a constant has 0.69
+
+
 def test_hedge_meets_its_regret_bound_on_a_stream_that_fools_the_leader():
     hedge = learners.Hedge([lambda context: context[0], lambda context: 1 - context[0]])
     gradients = np.concatenate([[0.5], np.resize([-1.0, 1.0], 999), np.ones(1000)])
@@ -192,6 +214,7 @@ def test_a_rebuilt_default_network_is_the_same_program():
         (learners.MLP, {"width": 0}, "width"),
         (learners.MLP, {"optimizer": optax.adam}, "optimizer"),
         (learners.MLP, {"optimizer": optax.sgd(0.1), "learning_rate": 0.5}, "learning_rate"),
+        (learners.MLP, {"optimizer": optax.lbfgs()}, "optimizer"),
         (learners.Hedge, {"hypotheses": []}, "hypotheses"),
         (learners.Weakened, {"learner": learners.Ridge(), "gamma": 0.0}, "gamma"),
         (learners.Weakened, {"learner": None, "gamma": 0.5}, "learner"),

@@ -76,6 +76,23 @@ def test_one_wild_cell_does_no_lasting_harm(name, value):
         assert_as_accurate(name, contexts, targets)
 
 
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "Hedge"])  # it has no residual
+def test_one_wild_target_does_no_lasting_harm(name):
+    contexts, targets = stream()
+    for row in (0, 1, 300):
+        actions = play(booster(name), contexts, np.where(np.arange(ROWS) == row, 1e7, targets))[1]
+        assert late_error(actions, targets) < clean_run(name)[2] + 0.04
+
+
+def test_a_huge_first_weight_counts_as_little_as_a_later_one():
+    contexts, targets = stream()
+    first, second = (
+        late_error(play(booster("Ridge"), contexts, targets, weights=weights)[1], targets)
+        for weights in 1 + 1e9 * np.eye(2, ROWS)
+    )
+    assert first < second + 0.1
+
+
 @every_learner
 def test_a_burst_of_wild_cells_does_no_lasting_harm(name):
     contexts, targets = stream()

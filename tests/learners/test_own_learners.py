@@ -88,6 +88,41 @@ def test_an_equinox_module_learns_and_is_saved(tmp_path):
     )
 
 
+def test_a_mask_finds_a_modules_bias_by_its_path(tmp_path):
+    def labels(module):
+        return jax.tree.map_with_path(lambda path, _: path[-1].name, module)
+
+    learner = learners.Parametric(
+        lambda key, context: eqx.nn.Linear(context.size, "scalar", key=key),
+        lambda module, context: module(context),
+        optax.partition({"weight": optax.adam(STEP), "bias": optax.set_to_zero()}, labels),
+    )
+    booster = jboost.OnlineBooster(BOX, losses.Squared(), learner, 2)
+    first = booster.init(jax.random.key(0), CONTEXTS[0])
+    jboost.save(tmp_path / "model", booster, first)
+    booster, state = jboost.load(tmp_path / "model", learner=learner)
+    state, _ = jboost.run(booster, state, CONTEXTS[:20], TARGETS[:20])
+    (weight, bias), (new_weight, new_bias) = (it.learners.copies[0] for it in (first, state))
+    np.testing.assert_array_equal(new_bias, bias)
+    assert np.all(new_weight != weight)
+
+
+PLATEAU = optax.contrib.reduce_on_plateau(accumulation_size=100)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        learners.MLP(optax.polyak_sgd(STEP)),
+        learners.MLP(optax.lookahead(optax.adam(STEP), 5, 0.5)),
+        learners.Parametric(init, apply, optax.chain(optax.sgd(STEP), PLATEAU)),
+    ],
+    ids=["polyak_sgd", "lookahead", "reduce_on_plateau"],
+)
+def test_optimisers_that_need_the_loss_or_slow_weights_learn(learner):
+    assert error_boosted(learner, 2) < TARGETS.var() / 2
+
+
 @pytest.mark.parametrize(
     ("functions", "message"),
     [

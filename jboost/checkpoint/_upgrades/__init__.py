@@ -8,12 +8,22 @@ takes the same steps, so a state or a description may come without the other.
 from collections.abc import Callable
 
 from jboost._core.types import Node
-from jboost.checkpoint._upgrades import v1_bandit, v1_estimators, v1_learners, v2_records, v2_tables
+from jboost.checkpoint._upgrades import (
+    v1_bandit,
+    v1_estimators,
+    v1_learners,
+    v2_learners,
+    v2_records,
+    v2_tables,
+)
 
 # Each version's steps, in order.
 _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
     1: (v1_learners.upgrade, v1_bandit.upgrade, v1_estimators.upgrade),
-    2: (v2_tables.upgrade,),
+    2: (
+        v2_learners.upgrade,
+        v2_tables.upgrade,
+    ),
 }
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide, dot, norm, polar
-from jboost.learners._curvature import MEMORY
+from jboost.learners._secants import MEMORY
 
 _JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
 _ROWS = 128.0  # a longer memory lets a quantile's coverage stray

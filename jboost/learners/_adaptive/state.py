@@ -13,7 +13,7 @@ from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewals
 from jboost.learners._adaptive.shrinkage import Shrinkage
 from jboost.learners._adaptive.window import Ring, Window
-from jboost.learners._curvature import Curvature
+from jboost.learners._secants import Curvature
 
 
 class Statistics(NamedTuple):

@@ -1,0 +1,79 @@
+"""Products and a softmax over arrays whose last axis runs over the N copies.
+
+For one row a CPU is fastest with elementwise loops along the copies. Many rows make a product.
+"""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jboost._kernels import xla
+
+_UNROLLED = 16  # terms of a sum that still compile quickly as one loop
+
+
+def apply(matrices: jax.Array, inputs: jax.Array) -> jax.Array:
+    """Each copy's matrix (m, k, N) times B rows (B, k), or its own (B, k, N): shape (B, m, N)."""
+    chex.assert_axis_dimension(inputs, 1, matrices.shape[1])
+    if inputs.ndim == 2 and len(inputs) > 1:
+        return jnp.einsum("mkn,bk->bmn", matrices, inputs, precision="highest")
+    return sum_over(matrices[None] * inputs.reshape(len(inputs), 1, inputs.shape[1], -1), axis=2)
+
+
+def correlate(errors: jax.Array, inputs: jax.Array) -> jax.Array:
+    """The slope in `apply`'s matrices: Σ over rows of errors (B, m, N) × inputs, as (m, k, N)."""
+    chex.assert_equal_shape_prefix([errors, inputs], 1)
+    if inputs.ndim == 2 and len(inputs) > 1:
+        return jnp.einsum("bmn,bk->mkn", errors, inputs, precision="highest")
+    return sum_over(errors[:, :, None] * inputs.reshape(len(inputs), 1, inputs.shape[1], -1))
+
+
+def softmax_mean(
+    scores: jax.Array, if_no: jax.Array, if_yes: jax.Array, answers: jax.Array
+) -> jax.Array:
+    """The mean of what S experts say, with the softmax of their scores as weights.
+
+    Args:
+        scores: Shape (S, N).
+        if_no: What each says if its answer is 0, shape (S, size, N).
+        if_yes: And if it is 1.
+        answers: Shape (B, S).
+
+    Returns:
+        Shape (B, size, N).
+    """
+    chex.assert_shape([if_no, if_yes], (answers.shape[1], None, scores.shape[1]))
+    scores = xla.stored(answers[0, 0] >= 0, scores)
+    odds = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=0))[None])[:, None]
+    product = functools.partial(jnp.tensordot, axes=1, precision="highest")
+
+    def total(terms: jax.Array) -> jax.Array:
+        """A CPU multiplies by ones several times as fast as it sums, unless it knows them."""
+        ones = jnp.minimum(answers[0] + 1, 1)
+        return jax.lax.platform_dependent(
+            terms, cpu=functools.partial(product, ones), default=lambda terms: terms.sum(axis=0)
+        )[None]
+
+    if len(answers) == 1:
+        return total(odds * jnp.where(answers[0, :, None, None] > 0, if_yes, if_no)) / total(odds)
+    return (total(odds * if_no) + product(answers, odds * (if_yes - if_no))) / total(odds)
+
+
+def once(array: jax.Array) -> jax.Array:
+    """`array`. A GPU would work it out again for each reader, and copy what it was made from."""
+    return jax.lax.optimization_barrier(array)
+
+
+def clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """`jnp.clip` in two of a CPU's instructions, since it need not look for NaN in the bounds."""
+    raised = jnp.where(values < lower, lower, values)
+    return jnp.where(raised > upper, upper, raised)
+
+
+def sum_over(terms: jax.Array, axis: int = 0) -> jax.Array:
+    """`jnp.sum`. XLA fuses a few additions, where a reduction is a pass apart."""
+    if terms.shape[axis] > _UNROLLED:
+        return jnp.sum(terms, axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))
