@@ -51,7 +51,8 @@ def test_a_grid_search_reaches_the_fields_of_the_learner():
     search = GridSearchCV(
         OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__max_step": [0.01, 1.0]}, cv=2
     )
-    assert search.fit(*regression(400)).best_estimator_.learner.max_step == 1.0
+    # Few rows, since with more the refitted leaves make up for small steps.
+    assert search.fit(*regression(100)).best_estimator_.learner.max_step == 1.0
     assert np.ptp(search.cv_results_["mean_test_score"]) > 0.1
 
 

@@ -76,8 +76,8 @@ class DictReader(Record):
         if kind == VECTOR:
             entries = enumerate(values.entries(value, key).tolist())
             return {(key, VECTOR, part): entry for part, entry in entries if entry == entry}
-        if kind is None:
-            return {}
+        if kind in (None, TIME):
+            return self._time(key, value, warn) if kind else {}
         if is_text and not self.verbatim and text.is_missing(value, self.literal):
             is_name = self.keeps_spelling and value.strip().isalpha()
             return self._category(key, value) if is_name else {}
@@ -88,30 +88,40 @@ class DictReader(Record):
         if found is None:
             return self._category(key, value)
         if reading.kind == TIME:
-            clock, moment = self.clocks.get(key, _NO_CLOCK), Moment.of(found)
-            self._warn(key, warn and clock.doubt(moment))
-            return _named(key, TIME, times.calendar(*clock.read(moment)))
+            return self._time(key, found, warn)
         features: Features = {(key, NUMBER, 0): found}
         if self._is_code(value, found, notation):
             features[key, CODE, 0] = float(values.digest(str(value).strip()) >> 12)
         return features
 
+    def _time(self, key: Hashable, value: Any, warn: bool) -> Features:
+        clock, moment = self.clocks.get(key, _NO_CLOCK), Moment.of(value)
+        if warn:
+            self._warn(key, clock.doubt(moment))
+        return _named(key, TIME, times.calendar(*clock.read(moment)))
+
     def _note(self, key: Hashable, value: Any) -> bool:
         is_text = isinstance(value, str)
         if is_text and (self.verbatim or text.is_missing(value, self.literal)):
             return False
-        reading, found = text.read(value, self.literal, key), None
-        if reading:
+        if not is_text and values.kind_of(value, key) == TIME:
+            return self._note_time(key, value)
+        found = None
+        if reading := text.read(value, self.literal, key):
             notation, found = self._interpret(key, value, reading, warn=True)
             if is_text or reading.kind == getattr(self.notations.get(key), "kind", None):
                 _remember(self.notations, key, notation)
-        if reading and found is not None and reading.kind == TIME:
-            clock, doubt = self.clocks.get(key, _NO_CLOCK).after([Moment.of(found)])
-            _remember(self.clocks, key, clock)
-            self._warn(key, doubt)
-        elif is_text and found is None:
+            if found is not None and reading.kind == TIME:
+                self._note_time(key, found)
+        if is_text and found is None:
             self._count(key, value)
         return reading is not None
+
+    def _note_time(self, key: Hashable, value: Any) -> bool:
+        clock, doubt = self.clocks.get(key, _NO_CLOCK).after([Moment.of(value)])
+        _remember(self.clocks, key, clock)
+        self._warn(key, doubt)
+        return bool(clock.has_zone)
 
     def _interpret(
         self, key: Hashable, value: Any, reading: text.Reading, warn: bool
@@ -176,9 +186,9 @@ class DictReader(Record):
             return _text_category(key, value, self.verbatim)
         return _named(key, CATEGORY, values.encode(value, CATEGORY, self.verbatim))
 
-    def _warn(self, key: Hashable, message: str | bool | None) -> None:
+    def _warn(self, key: Hashable, message: str | None) -> None:
         """Once for each key and kind of doubt. Predictions warn too, so this is not saved."""
-        if not isinstance(message, str):
+        if message is None:
             return
         topic = key, re.sub(r"'.*'|\".*\"|[-+.\d]+", "", message)
         if topic not in self._told:

@@ -47,7 +47,7 @@ class Slots(Allotment, DictReader):
         return super().note(x)
 
     def context(self, features: Features) -> np.ndarray:
-        context, taken = [math.nan] * self.size, self.taken
+        context, taken = _blank(self.size).copy(), self.taken
         for name, value in features.items():
             if slot := taken.get(name):
                 origin = slot.origin.value  # `Origin.measure`, without the cost of a call
@@ -55,7 +55,7 @@ class Slots(Allotment, DictReader):
         for name, slot in taken.items() if self.has_sparse else ():
             if slot.is_sparse and not features.get(name):
                 context[slot.index] = slot.origin.measure(0.0) if slot.has_zero else math.nan
-        return np.array(context)
+        return context
 
     def context_then_see(self, features: Features) -> np.ndarray:
         """A new feature is missing in its first row, as it was when that row was predicted."""
@@ -115,6 +115,12 @@ class Slots(Allotment, DictReader):
     def _leavers(self) -> list[Hashable]:
         last = self.rows - _PATIENCE
         return [name for name, slot in self.taken.items() if slot.last_row < last]
+
+
+@functools.lru_cache(maxsize=8)
+def _blank(size: int) -> np.ndarray:
+    """To be copied, which is quicker than `np.full`."""
+    return np.full(size, math.nan)
 
 
 def _first_slot(value: float, row: int) -> Slot:

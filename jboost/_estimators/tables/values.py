@@ -30,12 +30,15 @@ _KINDS: dict[str, tuple[type, ...]] = {
     CATEGORY: (str, bytes, Enum),
     TIME: (datetime.date, np.datetime64),
 }
+_PLAIN_KINDS = {str: CATEGORY, datetime.datetime: TIME}  # the usual ones, which are never missing
 # pandas' own types are told by name, so that it need not be installed.
 _PANDAS_KINDS = {"Period": TIME, "Interval": CATEGORY}
 
 
 def kind_of(value: Any, name: object) -> str | None:
     """Which kind of value this is, or `None` if it is missing."""
+    if type(value) in _PLAIN_KINDS:
+        return _PLAIN_KINDS[type(value)]
     if _is_null(value):
         return None
     for kind, types in _KINDS.items():
