@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jboost._core.struct import Struct, select, static
 from jboost._core.types import ArrayLike, PyTree, Scalar, State
 from jboost._kernels import loop
-from jboost._kernels.fused import fused
 from jboost._kernels.loop import Row
 from jboost.run import BanditTrace, Trace, delay, upkeep
 from jboost.run.plan import Carry, Plan
@@ -117,40 +116,33 @@ class Cell(Struct):
     def _loop(
         self, case: Case, step: loop.Step, carry: PyTree, rows: Row, count: Scalar
     ) -> tuple[PyTree, PyTree]:
-        """Plays the rows. On a CPU the rounds between two pieces of upkeep may be one kernel."""
-        batch = self._plan(case).batch
+        """Plays the rows. A round is quicker if the loop pauses for upkeep than if it holds it."""
+        algorithm, batch = case.algorithm, self._plan(case).batch
         if not self.stops_early:
             return loop.scan_rows(step, carry, rows, *batch)
-        pauses = self.pauses_for_upkeep and upkeep.applies(case.algorithm, carry[0].carry.state)
         step, inputs = jax.jit(step), loop.in_rounds(rows, *batch)
         stop = jnp.uint32(-(-count // self.batch_size))
 
         def is_due(carry: PyTree) -> Scalar:
-            return pauses and upkeep.is_due(case.algorithm, carry[0].carry.state)
-
-        @fused
-        def play(carry: PyTree, results: PyTree, start: Scalar) -> PyTree:
-            return loop.play_rounds(step, carry, inputs, start, stop, is_due, results)
+            return upkeep.is_due(algorithm, carry[0].carry.state)
 
         def tend(carry: PyTree) -> PyTree:
             ((state, queue), scene), t = carry
-            return Progress(Carry(upkeep.done(case.algorithm, state), queue), scene), t
+            return Progress(Carry(upkeep.done(algorithm, state), queue), scene), t
 
-        def tend_and_play(so_far: PyTree) -> PyTree:
-            carry = jax.lax.while_loop(is_due, tend, so_far[0])
+        def play_and_tend(so_far: PyTree) -> PyTree:
+            carry, results, start = so_far
             with upkeep.postponed(True):
-                return play(carry, *so_far[1:])
+                carry, *rest = loop.play_rounds(step, carry, inputs, start, stop, is_due, results)
+            return jax.lax.while_loop(is_due, tend, carry), *rest
 
-        if pauses:
+        if self.pauses_for_upkeep and upkeep.applies(algorithm, carry[0].carry.state):
             with upkeep.postponed(True):
                 results = jax.eval_shape(lambda: jax.lax.scan(step, carry, inputs)[1])
-            carry, results, _ = jax.lax.while_loop(
-                lambda so_far: (so_far[2] < stop) | is_due(so_far[0]),
-                tend_and_play,
-                (carry, jax.tree.map(jnp.zeros_like, results), jnp.uint32(0)),
-            )
+            start = carry, jax.tree.map(jnp.zeros_like, results), jnp.uint32(0)
+            carry, results, _ = jax.lax.while_loop(lambda it: it[2] < stop, play_and_tend, start)
         else:
-            carry, results, _ = play(carry, None, jnp.uint32(0))
+            carry, results, _ = loop.play_rounds(step, carry, inputs, 0, stop)
         return carry, loop.flatten(results, 1 + len(batch), self.capacity)
 
     def _summarise(

@@ -68,7 +68,7 @@ def advance_piece(piece: Piece, progress: Progress) -> tuple[Progress, CellResul
 
 
 START = Program(start_piece, as_kernel=False, tuning=options.QUICK_COMPILE)
-ADVANCE = Program(advance_piece, donate_argnums=(1,), as_kernel=False, tuning=options.ONE_KERNEL)
+ADVANCE = Program(advance_piece, donate_argnums=(1,))
 
 
 @jax.jit

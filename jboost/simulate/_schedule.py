@@ -1,6 +1,7 @@
 """Chooses the size of a job's pieces and stretches, and how many run at once. Compiles them."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ _ROUNDS_OF_ALL_CELLS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2**15, 256, 2048
 _STATE_BYTES_A_STRETCH = 2**32  # over all its rounds, as a measure of their work
 _ROW_BYTES_ON_CPU = 2**22
 _MOST_TRACED_ROUNDS = 2**14  # a gradient through several stretches plays each once more
+_measured: weakref.WeakKeyDictionary[jax.stages.Compiled, int] = weakref.WeakKeyDictionary()
 
 
 class Schedule(NamedTuple):
@@ -153,7 +155,16 @@ def _bytes_needed(program: Compiled, *arguments: PyTree) -> int:
     compiled = program.function
     if not isinstance(compiled, jax.stages.Compiled):
         compiled = compiled.lower(*arguments).compile()
-    if (sizes := compiled.memory_analysis()) is None:
-        return 0
-    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-    return held + sizes.temp_size_in_bytes
+    if compiled not in _measured:  # asking takes longer than a small grid
+        sizes = compiled.memory_analysis()
+        _measured[compiled] = (
+            0
+            if sizes is None
+            else (
+                sizes.argument_size_in_bytes
+                + sizes.output_size_in_bytes
+                - sizes.alias_size_in_bytes
+                + sizes.temp_size_in_bytes
+            )
+        )
+    return _measured[compiled]
