@@ -18,6 +18,8 @@ from jboost.learners._protocol import (
     StackedLearner,
     WeakLearner,
     as_stacked,
+    late_by,
+    rows_late,
     upkeep_is_postponed,
 )
 from jboost.learners._protocol import postponing_upkeep as postponing_upkeep
@@ -50,5 +52,7 @@ __all__ = [
     "WeakLearner",
     "Weakened",
     "as_stacked",
+    "late_by",
+    "rows_late",
     "upkeep_is_postponed",
 ]

@@ -1,6 +1,7 @@
 """What a weak learner is, and how N copies of one become a stack."""
 
 import abc
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from jboost._kernels import xla
 from jboost.learners._mixing import Mixer
 from jboost.sets import ConvexSet
 
-# A context manager for drivers. Its value is part of the key of JAX's caches.
+# Context managers for drivers. Their values are part of the key of JAX's caches.
 postponing_upkeep = jax.make_user_context(False)
+_lateness = jax.make_user_context(0)
 
 
 class WeakLearner(Struct, abc.ABC):
@@ -209,6 +211,20 @@ class _Copies(StackedLearner):
 def upkeep_is_postponed() -> bool:
     """Whether the driver of the round that is being traced sees to `StackedLearner.upkeep`."""
     return postponing_upkeep.value
+
+
+def late_by(rows: int) -> contextlib.AbstractContextManager:
+    """Tells the learners that the rows which they learn inside were played so many rows ago.
+
+    `run`, `simulate` and the estimators do this for their `delay`. Use it round your own calls of
+    `update` if targets come late. Nested delays add up, and each new total compiles again.
+    """
+    return _lateness(rows_late() + checks.integer("rows", rows, least=0))
+
+
+def rows_late() -> int:
+    """How many rows were learnt between playing the rows that are being learnt and now."""
+    return _lateness.value
 
 
 def as_stacked(learner: WeakLearner) -> StackedLearner:

@@ -10,6 +10,7 @@ from jboost._core.struct import Struct
 from jboost._core.types import Algorithm, ArrayLike, PyTree, State
 from jboost._kernels import loop
 from jboost._kernels.loop import Row
+from jboost.learners import late_by
 from jboost.run import rounds
 
 
@@ -47,8 +48,9 @@ def play_late(
 ) -> tuple[tuple[State, Queue], PyTree]:
     """Plays a row or a mini-batch, and then learns as many of the rows that have waited longest."""
     state, queue = carry
-    lesson, entry = rounds.rehearse(algorithm, state, row)
     size, count = len(queue.weights), row.weight.size
+    with late_by(size - count):  # here too, so that `update` is traced only once
+        lesson, entry = rounds.rehearse(algorithm, state, row)
     places = queue.head + jnp.arange(count, dtype=jnp.int32).reshape(row.weight.shape)
     kept = jax.tree.map(
         lambda ring, new: ring.at[jnp.where(row.is_real, places % size, size)].set(
@@ -58,7 +60,8 @@ def play_late(
         (lesson, jnp.where(entry.skipped, 0, row.weight)),
     )
     due, weight = jax.tree.map(lambda ring: ring[(places + count) % size], kept)
-    state, _ = rounds.learn(algorithm, state, due, jnp.where(row.is_real, weight, 0))
+    with late_by(size - count):
+        state, _ = rounds.learn(algorithm, state, due, jnp.where(row.is_real, weight, 0))
     head = (queue.head + jnp.sum(row.is_real, dtype=jnp.int32)) % size
     return (state, Queue(kept[0], kept[1], head)), entry
 

@@ -15,6 +15,7 @@ from jboost.checkpoint._upgrades import (
     v2_learners,
     v2_records,
     v2_tables,
+    v2_trees,
 )
 
 # Each version's steps, in order.
@@ -22,6 +23,7 @@ _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
     1: (v1_learners.upgrade, v1_bandit.upgrade, v1_estimators.upgrade),
     2: (
         v2_learners.upgrade,
+        v2_trees.upgrade,
         v2_tables.upgrade,
     ),
 }

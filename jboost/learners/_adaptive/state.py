@@ -8,10 +8,11 @@ from jax.flatten_util import ravel_pytree
 
 from jboost._core.stored import stored_as
 from jboost._kernels.splits import SplitTable
+from jboost.learners._adaptive.lateness import Lateness
 from jboost.learners._adaptive.level import Level
 from jboost.learners._adaptive.rate import Rate
 from jboost.learners._adaptive.renewal import Renewals
-from jboost.learners._adaptive.shrinkage import Shrinkage
+from jboost.learners._adaptive.shrinkage import Parts, Shrinkage
 from jboost.learners._adaptive.window import Ring, Window
 from jboost.learners._secants import Curvature
 
@@ -25,6 +26,7 @@ class Statistics(NamedTuple):
     shrinkage: Shrinkage
     ring: Ring
     renewal: Renewals
+    level_shares: jax.Array  # of the base and of the carryover, less the leaves'. 0 unless late
 
     @classmethod
     def empty(cls, center: jax.Array, features: int) -> Self:
@@ -36,6 +38,18 @@ class Statistics(NamedTuple):
             shrinkage,
             Ring.empty(),
             Renewals.empty(features),
+            jnp.zeros(2),
+        )
+
+    @property
+    def shares(self) -> Parts:
+        """How much is played of the base's distance from the mean, the carryover and the leaves."""
+        share = self.shrinkage.share
+        return Parts(share + self.level_shares[0], share + self.level_shares[1], share)
+
+    def with_shares(self, shrinkage: Shrinkage, shares: jax.Array) -> "Statistics":
+        return self._replace(
+            shrinkage=shrinkage._replace(share=shares[2]), level_shares=shares[:2] - shares[2]
         )
 
     def packed(self) -> jax.Array:
@@ -50,6 +64,7 @@ class AdaptiveShared(NamedTuple):
     rows: jax.Array  # the window's table
     last_steps: jax.Array  # (watched copies·leaves, action size)
     seed: jax.Array
+    lateness: Lateness = None  # type: ignore[assignment]  # `None` only until an old pickle is upgraded
 
     @property
     def statistics(self) -> Statistics:

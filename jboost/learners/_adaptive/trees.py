@@ -12,13 +12,21 @@ from jboost._kernels import draws
 from jboost._kernels.leaves import Leaves
 from jboost._kernels.splits import SplitTable
 from jboost.learners._adaptive import renewal, steps
+from jboost.learners._adaptive.lateness import Lateness, learnt_since
 from jboost.learners._adaptive.rate import compare_with_last_steps
 from jboost.learners._adaptive.residuals import observe
+from jboost.learners._adaptive.shrinkage import Parts, Trial
 from jboost.learners._adaptive.state import AdaptiveShared, Statistics
 from jboost.learners._adaptive.window import PastRows
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
-from jboost.learners._protocol import Feedback, Stack, StackedLearner, upkeep_is_postponed
+from jboost.learners._protocol import (
+    Feedback,
+    Stack,
+    StackedLearner,
+    rows_late,
+    upkeep_is_postponed,
+)
 
 _WATCHED = 32  # copies whose last steps set the rate
 _IMPORTANCE_ROWS = 512
@@ -31,13 +39,14 @@ class AdaptiveTrees(StackedLearner):
     A copy's point μ + (W − μ)/γ is a shared level plus the value of its leaf. Each round:
 
     1. The gradients give residuals, by the loss's `Curvature`. The level takes what all contexts
-       share: the mean, jumps, trends and correlation in time. Whatever has not come true so far
-       is shrunk towards the best constant.
+       share: the mean, jumps, trends and correlation in time.
     2. An old row from the window joins each new one, as far as it is not already accounted for.
     3. Each leaf steps along its residuals, by a share that falls as 1/(the leaf's rows).
-    4. The steps grow if residuals in a leaf agree over time, as they do under drift, and old rows
+    4. Whatever has not come true so far is shrunk towards the best constant. With late targets,
+       each term is judged by what it said when the row was played.
+    5. The steps grow if residuals in a leaf agree over time, as they do under drift, and old rows
        are then left out.
-    5. Each time the stream doubles, a quarter of the trees get new splits, each the best of
+    6. Each time the stream doubles, a quarter of the trees get new splits, each the best of
        some random ones by the residuals in the window. Their leaves are fitted to the window.
 
     The state holds N·2^depth·(action size + 1) numbers and the window, however long the stream.
@@ -106,12 +115,17 @@ class AdaptiveTrees(StackedLearner):
             jnp.zeros((self.window, context.size + 3 * center.size)),
             jnp.zeros((min(count, _WATCHED) << depth, center.size)),
             draws.seed_of(key),
+            Lateness.empty(center.size),
         )
         return Stack(shared, leaves)
 
     def start(self, stack: Stack, mixer: Mixer) -> jax.Array:
-        nothing = jnp.zeros((1, 1, mixer.decision_set.center.size))
-        return to_actions(mixer.decision_set, self._points(stack, nothing, mixer)[0, 0])
+        decision_set, nothing = (
+            mixer.decision_set,
+            jnp.zeros((1, 1, mixer.decision_set.center.size)),
+        )
+        aside = to_offsets(decision_set, stack.shared.statistics.curvature.start(mixer))
+        return to_actions(decision_set, self._points(stack, nothing, mixer)[0, 0] + aside)
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         values = stack.copies.read(stack.shared.splits.slots(_features(contexts)))[0]
@@ -128,8 +142,10 @@ class AdaptiveTrees(StackedLearner):
 
         # 1. Residuals.
         outputs = mixer.weighted_sum(values)
-        said = outputs + self._level(before)[None]
-        now, residuals, known = observe(before, said, feedback, mixer, self.prior is not None)
+        said = Parts(self._base(before), before.level.carryover.value, outputs)
+        now, residuals, known, trial = observe(
+            before, said, feedback, mixer, self.prior is not None
+        )
         last, weights = residuals[:, -1], now.curvature.weights(feedback)
         rows, errors = PastRows(contexts, outputs + last, last, known), last
 
@@ -155,7 +171,10 @@ class AdaptiveTrees(StackedLearner):
         moves = sizes[:count] * residuals
         leaves = leaves.step(slots, moves + shares * clipped, totals, sizes, errors)
 
-        # 4. The rate.
+        # 4. How much of what was said has come true.
+        now, lateness = self._judge(now, shared, said, trial, slots[:count], sizes[:count], live)
+
+        # 5. The rate.
         unwatched = max(mixer.num_learners - _WATCHED, 0)
         slots = slots[:count, unwatched:] - (unwatched << self._depth(mixer))
         agreements, last_steps = compare_with_last_steps(
@@ -163,15 +182,43 @@ class AdaptiveTrees(StackedLearner):
         )
         rate = now.rate.observe(agreements, live, now.curvature.rows)
 
-        # 5. Renewal.
+        # 6. Renewal.
         window = window.write(rows, jnp.concatenate([live, replayed]), ages)
         owed = now.renewal.after_round(live, now.curvature.rows, mixer.num_learners)
         now = now._replace(rate=rate, ring=window.ring, renewal=owed)
-        stack = Stack(shared._replace(rows=window.table, last_steps=last_steps), leaves)
+        stack = Stack(
+            shared._replace(rows=window.table, last_steps=last_steps, lateness=lateness), leaves
+        )
         if not upkeep_is_postponed():
             stack, now = self._renew(stack, now, renewal.most_turns(count, mixer.num_learners))
         numbers = jnp.where(live.any(), now.packed(), shared.numbers)
         return Stack(stack.shared._replace(numbers=numbers), stack.copies)
+
+    def _judge(
+        self,
+        now: Statistics,
+        shared: AdaptiveShared,
+        said: Parts,
+        trial: Trial,
+        slots: jax.Array,
+        sizes: jax.Array,
+        live: jax.Array,
+    ) -> tuple[Statistics, Lateness]:
+        """Finds the shares of the next prediction's terms. A prior is never shrunk."""
+        has_prior = self.prior is not None
+        if not (delay := rows_late()):
+            shrinkage = now.shrinkage if has_prior else now.shrinkage.observe(said, trial)
+            return now._replace(shrinkage=shrinkage, level_shares=jnp.zeros(2)), shared.lateness
+        lateness = shared.lateness.noting(said, live, delay)
+        base, carryover, gaps = lateness.when_played(live, delay)
+        since = learnt_since(gaps, slots, sizes, shared.splits, shared.window(now), delay)
+        claims = Parts(base, carryover, said.leaves - since).claims(
+            now.shrinkage.mean, trial.informed
+        )
+        shrinkage, kept = now.shrinkage.averaged(trial)
+        lateness, shares = lateness.observe(claims, now.shares, trial, kept, live, delay)
+        shares = jnp.array([1, shares[1], 1]) if has_prior else shares
+        return now.with_shares(shrinkage, shares), lateness
 
     def upkeep_is_due(self, stack: Stack) -> jax.Array | None:
         is_own = isinstance(stack.shared, AdaptiveShared)  # a subclass may keep more in it
@@ -211,15 +258,17 @@ class AdaptiveTrees(StackedLearner):
         size = mixer.decision_set.center.size
         return self.depth or (9 if size <= 4 else 8)
 
-    def _level(self, statistics: Statistics) -> jax.Array:
-        base = jnp.ravel(self.prior) if self._has_own_level else statistics.level.base
-        return base + statistics.level.carryover.value
+    def _base(self, statistics: Statistics) -> jax.Array:
+        base = statistics.level.base
+        return jnp.broadcast_to(jnp.ravel(self.prior), base.shape) if self._has_own_level else base
 
     def _points(self, stack: Stack, values: jax.Array, mixer: Mixer) -> jax.Array:
         """The points (W − μ)/γ that (B, N, action size) leaf values stand for."""
-        level, shrinkage = self._level(stack.shared.statistics), stack.shared.statistics.shrinkage
-        start = level - (1 - shrinkage.share) * (level - shrinkage.mean)
-        return (start - mixer.decision_set.center.ravel())[None, None] + shrinkage.share * values
+        now = stack.shared.statistics
+        base, (of_base, of_carryover, of_leaves) = self._base(now), now.shares
+        start = base - (1 - of_base) * (base - now.shrinkage.mean)
+        start += of_carryover * now.level.carryover.value
+        return (start - mixer.decision_set.center.ravel())[None, None] + of_leaves * values
 
 
 def _features(contexts: jax.Array) -> jax.Array:
