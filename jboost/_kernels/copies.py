@@ -9,25 +9,30 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jboost._kernels import xla
+from jboost._kernels import variants, xla
 
 _UNROLLED = 16  # terms of a sum that still compile quickly as one loop
 
 
-def apply(matrices: jax.Array, inputs: jax.Array) -> jax.Array:
-    """Each copy's matrix (m, k, N) times B rows (B, k), or its own (B, k, N): shape (B, m, N)."""
-    chex.assert_axis_dimension(inputs, 1, matrices.shape[1])
-    if inputs.ndim == 2 and len(inputs) > 1:
-        return jnp.einsum("mkn,bk->bmn", matrices, inputs, precision="highest")
-    return sum_over(matrices[None] * inputs.reshape(len(inputs), 1, inputs.shape[1], -1), axis=2)
+def apply(rows: jax.Array, matrices: jax.Array) -> jax.Array:
+    """B rows (B, k) times each copy's matrix (k, m, N): shape (B, m, N)."""
+    chex.assert_shape(matrices, (rows.shape[1], None, None))
+    products = jnp.matmul(rows, jax.lax.collapse(matrices, 1), precision="highest")
+    return products.reshape(len(rows), *matrices.shape[1:])
 
 
-def correlate(errors: jax.Array, inputs: jax.Array) -> jax.Array:
-    """The slope in `apply`'s matrices: Σ over rows of errors (B, m, N) × inputs, as (m, k, N)."""
-    chex.assert_equal_shape_prefix([errors, inputs], 1)
-    if inputs.ndim == 2 and len(inputs) > 1:
-        return jnp.einsum("bmn,bk->mkn", errors, inputs, precision="highest")
-    return sum_over(errors[:, :, None] * inputs.reshape(len(inputs), 1, inputs.shape[1], -1))
+def correlate(rows: jax.Array, errors: jax.Array) -> jax.Array:
+    """The slope in `apply`'s matrices: Σ of rows (B, k) × errors (B, m, N), shape (k, m, N)."""
+    chex.assert_shape(errors, (len(rows), None, None))
+    if len(rows) == 1:  # a plain product fuses with its neighbours
+        return rows[0, :, None, None] * errors
+    return apply(rows.T, errors)
+
+
+def swap(array: jax.Array) -> jax.Array:
+    """`array.mT`. XLA would change the layout of every neighbour, even to move an axis of 1."""
+    *others, rows, columns = array.shape
+    return array.reshape(*others, columns, rows) if 1 in (rows, columns) else array.mT
 
 
 def softmax_mean(
@@ -45,7 +50,7 @@ def softmax_mean(
         Shape (B, size, N).
     """
     chex.assert_shape([if_no, if_yes], (answers.shape[1], None, scores.shape[1]))
-    scores = xla.stored(answers[0, 0] >= 0, scores)
+    scores = xla.stored(~variants.never(answers), scores)
     odds = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=0))[None])[:, None]
     product = functools.partial(jnp.tensordot, axes=1, precision="highest")
 
@@ -75,5 +80,6 @@ def clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
 def sum_over(terms: jax.Array, axis: int = 0) -> jax.Array:
     """`jnp.sum`. XLA fuses a few additions, where a reduction is a pass apart."""
     if terms.shape[axis] > _UNROLLED:
-        return jnp.sum(terms, axis=axis)
+        # Left to form the terms too, XLA's library for sums takes a hundred times as long.
+        return jnp.sum(xla.stored(~variants.never(terms), terms), axis=axis)
     return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))

@@ -24,6 +24,7 @@ from jboost._kernels import rewrites, variants
 
 # Past this many numbers in one operation, XLA's threads and libraries gain more than they cost.
 _MOST_WORK = 2**18
+_MOST_SCALAR_WORK = 2**12  # and past this many, where a kernel would take them one at a time
 _TOUCH_A_PART = ("scatter", "dynamic_update_slice")  # their result is the whole table
 _MOVE_NOTHING = ("reshape", "squeeze", "stop_gradient", "convert_element_type", "copy")
 # These need XLA's runtime. Some would fail only once they were run.
@@ -45,6 +46,16 @@ def is_light(jaxpr: Jaxpr) -> bool:
     if jaxpr.effects or any(getattr(aval, "is_high", False) for aval in avals):
         return False
     return _largest_work(expanded(jaxpr), in_loop=False) <= _MOST_WORK
+
+
+def ill_suited(array: jax.Array, work: int) -> jax.Array:
+    """`array`, from a round with this much work that a kernel would not vectorise."""
+    return _keep_out_of_kernels(array) if work > _MOST_SCALAR_WORK else array
+
+
+@jax.jit
+def _keep_out_of_kernels(array: jax.Array) -> jax.Array:
+    return array + 0
 
 
 def expanded(jaxpr: Jaxpr) -> Jaxpr:
@@ -116,6 +127,8 @@ def _largest_work(jaxpr: Jaxpr, in_loop: bool) -> int:
         inner = list(core.jaxprs_in_params(params))
         if name == "jboost_variant":  # it has a form that suits a kernel
             continue
+        if params.get("name") == _keep_out_of_kernels.__name__:
+            return _MOST_WORK + 1
         if name == "cond":  # any branch but the one for this device may be rare
             devices = params.get("branches_platforms") or ()
             inner = [b for b, d in zip(inner, devices, strict=False) if d and "cpu" in d][:1]

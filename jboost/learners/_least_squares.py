@@ -11,6 +11,7 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import select
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
+from jboost._kernels import xla
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, to_actions, to_offsets
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
@@ -99,6 +100,7 @@ class LeastSquares(StackedLearner):
         curvature = curvature.observe(feedback)
         residuals = curvature.residuals(feedback, mixer, caution=_CAUTION)
         aims = flat(to_offsets(mixer.decision_set, feedback.actions) + mixer.gamma * residuals)
+        aims = xla.stored(count > 0, aims)
 
         weights = curvature.weights(feedback)
         kept = self.forgetting**count * age / (age + count)

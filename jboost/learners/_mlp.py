@@ -11,7 +11,7 @@ from jboost._core.features.scaling import Scaler
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Scalar
-from jboost._kernels import copies, xla
+from jboost._kernels import copies, variants, xla
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
@@ -23,21 +23,23 @@ from jboost.learners._training import LEARNING_RATE, Lesson, Training, actions_o
 class _Network(NamedTuple):
     """The weights of all N copies. An optimiser is shown those of one copy at a time."""
 
-    hidden: jax.Array  # (width, features + 1, N)
+    hidden: jax.Array  # (features + 1, width, N)
     output: jax.Array  # (action size, width, N)
     bias: jax.Array  # (action size, N)
 
     def forward(self, features: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The units (B, width, N) and the outputs (B, action size, N)."""
-        units = jnp.tanh(copies.apply(self.hidden, features))
-        return units, copies.apply(self.output, units) + self.bias[None]
+        """The units (B, width, N) and the outputs (B, N, action size)."""
+        units = jnp.tanh(copies.apply(features, self.hidden))
+        outputs = copies.sum_over(self.output[None] * units[:, None], axis=2) + self.bias[None]
+        return units, copies.swap(xla.stored(~variants.never(features), outputs))
 
     def backward(self, features: jax.Array, units: jax.Array, lesson: Lesson) -> "_Network":
         """The gradient of each copy's loss."""
-        slopes = xla.stored(lesson.is_live, lesson.slopes.mT)
-        unit_slopes = copies.apply(self.output.swapaxes(0, 1), slopes) * (1 - units**2)
-        unit_slopes = xla.stored(lesson.is_live, unit_slopes)
-        hidden, output = copies.correlate(unit_slopes, features), copies.correlate(slopes, units)
+        slopes = xla.stored(lesson.is_live, copies.swap(lesson.slopes))
+        unit_slopes = copies.sum_over(self.output[None] * slopes[:, :, None], axis=1)
+        unit_slopes = xla.stored(lesson.is_live, unit_slopes * (1 - units**2))
+        hidden = copies.correlate(features, unit_slopes)
+        output = copies.sum_over(slopes[:, :, None] * units[:, None])
         return _Network(hidden, output, slopes.sum(axis=0))
 
 
@@ -80,7 +82,7 @@ class MLP(StackedLearner):
 
         def init(key: jax.Array) -> _Network:
             hidden = jax.random.normal(key, (self.width, inputs)) / inputs**0.5
-            return _Network(hidden, jnp.zeros((size, self.width)), jnp.zeros(size))
+            return _Network(hidden.T, jnp.zeros((size, self.width)), jnp.zeros(size))
 
         network = jax.vmap(init, out_axes=-1)(jax.random.split(key, mixer.num_learners))
         shared = Scaler.empty(context.size), Curvature.empty()
@@ -88,7 +90,7 @@ class MLP(StackedLearner):
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
         (scaler, _), ((network, _),) = stack
-        return actions_of(network.forward(scaler.with_intercept(flat(contexts)))[1].mT, mixer)
+        return actions_of(network.forward(scaler.with_intercept(flat(contexts)))[1], mixer)
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
@@ -96,7 +98,7 @@ class MLP(StackedLearner):
         (scaler, curvature), ((network, moments),) = stack
         features, curvature = scaler.with_intercept(flat(contexts)), curvature.observe(feedback)
         units, outputs = network.forward(features)
-        lesson = Lesson.of(outputs.mT, curvature, feedback, mixer, self.damping)
+        lesson = Lesson.of(outputs, curvature, feedback, mixer, self.damping)
         gradients = network.backward(features, units, lesson)
         trained = self._training.step(network, moments, gradients, lesson)
         scaler = scaler.observe(flat(contexts), feedback.weights > 0)

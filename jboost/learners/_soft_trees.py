@@ -12,6 +12,7 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide
+from jboost._kernels import native
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
@@ -137,6 +138,7 @@ class SoftTrees(StackedLearner):
         kept_rows = window.contexts.at[new].set(rows, mode="drop")
         features = scaler.with_intercept(jnp.concatenate([rows, kept_rows[drawn]]))
         gates, reach, outputs = _forward(stack, features)
+        gates = native.ill_suited(gates, reach.size)
 
         # The trees' mean, weighted as the default step sizes weight it.
         shares = np.arange(1, mixer.num_learners + 1, dtype=outputs.dtype)

@@ -121,7 +121,7 @@ class Stumps(StackedLearner):
         (if_no, no_gains), (if_yes, yes_gains) = map(leaves_and_gains, (total[None] - yes, yes))
         answers = self._answers(stack.shared[0], contexts)
         offsets = copies.softmax_mean(no_gains + yes_gains, if_no, if_yes, answers)
-        return to_actions(decision_set, offsets.mT)
+        return to_actions(decision_set, copies.swap(offsets))
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
@@ -131,15 +131,16 @@ class Stumps(StackedLearner):
         weights, live = curvature.weights(feedback), feedback.weights > 0
         played = to_offsets(mixer.decision_set, feedback.actions) * (1 / mixer.gamma)
         residuals = curvature.residuals(feedback, mixer, self.damping)
-        played, residuals = xla.stored(live.any(), (played.mT, residuals.mT))
+        played, residuals = xla.stored(live.any(), (copies.swap(played), copies.swap(residuals)))
 
         rounds, count = jnp.maximum(curvature.rows, 1), jnp.sum(live, dtype=float)
         steps = self.learning_rate * jax.lax.rsqrt(rounds) * fit.boosts(curvature.drift)
         steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
         changes = weights[:, None, None] * steps[None, None] * residuals
         decay = 1 - count / (2 * rounds)  # keeps older rounds at 1/√t
-        on_yes = copies.correlate(changes.reshape(len(changes), 1, -1), answers)
-        sums = _Sums(decay * total + changes.sum(axis=0), decay * yes + on_yes.reshape(yes.shape))
+        sums = _Sums(
+            decay * total + changes.sum(axis=0), decay * yes + copies.correlate(answers, changes)
+        )
 
         unit = divide(jnp.ones(()), half_width(mixer.decision_set))
         shares = live.astype(float) / jnp.maximum(jnp.minimum(rounds, MEMORY), count)

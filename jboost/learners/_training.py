@@ -1,6 +1,5 @@
 """What `MLP` and `Parametric` share: a squared loss on their outputs, and an optimiser's step."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -13,6 +12,7 @@ from jboost._core import checks
 from jboost._core.struct import select
 from jboost._core.types import PyTree, Scalar
 from jboost._core.vectors import divide
+from jboost._kernels import native
 from jboost.learners import _optax
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import half_width, to_actions, to_offsets
@@ -21,6 +21,7 @@ from jboost.learners._secants import Curvature, check_damping
 
 LEARNING_RATE = 0.01
 _DECAY_ROUNDS = 100  # after which the default step falls like 1/√t
+_VECTOR = 16  # numbers that a CPU takes in one instruction
 _SHARES = 0.1, 0.001  # of a round in Adam's two moments, 1 − β₁ and 1 − β₂
 _FAINT = 1e-8  # under Adam's root, so that a step has a derivative where the gradient is 0
 _NUDGE = 1e-12  # on the gradients that a user's optimiser gets, for the same reason
@@ -76,10 +77,12 @@ class Training(NamedTuple):
         self, params: PyTree, moments: PyTree, gradients: PyTree, lesson: Lesson
     ) -> tuple[PyTree, PyTree]:
         """The next parameters and state of the optimisers."""
+        if self.copies_axis == 0 or len(lesson.losses) < _VECTOR:  # the last axes are short
+            work = sum(leaf.size for leaf in jax.tree.leaves(params))
+            gradients = jax.tree.map(lambda part: native.ill_suited(part, work), gradients)
         if self.optimizer is None:
             step = self.learning_rate * jax.lax.rsqrt(1 + lesson.rounds / _DECAY_ROUNDS)
-            adam = functools.partial(_adam, step=step, is_live=lesson.is_live)
-            return self._for_each_copy(adam)(params, moments, gradients)
+            return _adam(params, moments, gradients, step, lesson.is_live)
 
         def update(params: PyTree, moments: PyTree, gradients: PyTree, loss: jax.Array) -> PyTree:
             gradients = jax.tree.map(lambda gradient: gradient + _NUDGE, gradients)
@@ -106,7 +109,7 @@ def _adam(
     squares = jax.tree.map(
         lambda v, g: v + second.astype(v.dtype) * (g * g - v), squares, gradients
     )
-    time = jnp.maximum(count, 1).astype(float)
+    time = jnp.maximum(count[0], 1).astype(float)  # the same in every copy
     first, second = (-1 / jnp.expm1(time * math.log1p(-share)) for share in _SHARES)
     rate = live * step * first
 

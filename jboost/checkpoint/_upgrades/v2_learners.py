@@ -1,11 +1,12 @@
 """The states of the weak learners, from version 2 to version 3."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from jboost._core.types import Node
-from jboost.checkpoint._upgrades.nodes import instance, like, rewrite
+from jboost.checkpoint._upgrades.nodes import instance, like, map_arrays, rewrite
 
 
 def upgrade(content: Node) -> Node:
@@ -49,12 +50,21 @@ def _networks(node: Node) -> Node:
     match node:
         case {"tuple": [{"class": "learners.Network", "fields": fields}, _]}:
             axis = fields["bias"]["array"].ndim - 2
+            node = rewrite(node, {"learners.Network": functools.partial(_inputs_first, axis)})
             return instance("learners.CopiesLast", array=_moved_last(node, axis))
         case dict():
             return {key: _networks(value) for key, value in node.items()}
         case list():
             return [*map(_networks, node)]
     return node
+
+
+def _inputs_first(axis: int, hidden: Node, **fields: Node) -> Node:
+    """Transposes the first layer, or an optimiser's record of it."""
+    if isinstance(hidden, list):  # one entry for each axis, as in `optax.sm3`
+        return instance("learners.Network", hidden=hidden[::-1], **fields)
+    hidden = map_arrays(hidden, lambda x: x.swapaxes(-1, -2) if x.ndim == axis + 3 else x)
+    return instance("learners.Network", hidden=hidden, **fields)
 
 
 def _moved_last(node: Node, axis: int) -> Node:
