@@ -54,7 +54,7 @@ class RiverRows:
         return self.model.predict_one(dict(enumerate(X[row % len(X)].tolist())))
 
     def count(self) -> int:
-        return self.model._slots_.rows
+        return self.model._slots_.rows + len(self.model._unseen_)
 
 
 def threads(rows: SklearnRows | RiverRows, seconds: float) -> tuple[int, int, int]:

@@ -17,9 +17,11 @@ _is_forked = False
 
 def _note_fork() -> None:
     global _is_forked
-    # JAX has no public way to ask this without starting a backend.
+    # JAX has no public way to ask whether it has started, or is starting. Its private way takes a
+    # lock, which a thread of the parent may have held, and then nobody will ever release it.
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _is_forked = getattr(bridge, "backends_are_initialized", bool)()
+    is_starting = getattr(getattr(bridge, "_backend_lock", None), "locked", bool)()
+    _is_forked = is_starting or bool(getattr(bridge, "_backends", None))
 
 
 if hasattr(os, "register_at_fork"):

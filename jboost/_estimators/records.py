@@ -3,6 +3,7 @@
 import copy
 import copyreg
 import dataclasses
+import functools
 import inspect
 import threading
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any, Self, dataclass_transform
 from jboost._core.stored import stored_as
 from jboost._core.types import Node
 from jboost._estimators import pickles
+from jboost._estimators.jobs import Job
 from jboost.checkpoint import freeze, thaw, upgraded
 
 
@@ -26,12 +28,13 @@ class Record:
 class Checkpointable:
     """Saves the constructor's arguments, and the learnt attributes, whose names end in `_`."""
 
-    __slots__ = ("_lock",)  # so that it is not among the attributes that are copied
+    __slots__ = ("_job", "_lock")  # so that they are not among the attributes that are copied
+    _job: Job | None
     _lock: threading.RLock
 
     def __new__(cls, *arguments: object, **options: object) -> Self:
         self = super().__new__(cls)
-        self._lock = threading.RLock()
+        self._job, self._lock = None, threading.RLock()
         return self
 
     def __to_checkpoint__(self, encode: Callable[[Any], Node]) -> Node:
@@ -79,8 +82,15 @@ class Checkpointable:
 
     def _at_rest(self, read: Callable[[], Any]) -> Any:
         with self._lock:
+            if self._job:
+                self._job.finish()
             self._settle()
             return read()
+
+    def _uninterrupted(self, change: Callable[..., Any], *arguments: object) -> Any:
+        """Makes a change whole or not at all, whatever a signal handler raises meanwhile."""
+        job = Job(functools.partial(change, *arguments))
+        return job.result(functools.partial(setattr, self, "_job"))
 
     def _settle(self) -> None:
         """Finishes any work that was put off, before the attributes are copied."""

@@ -1,15 +1,17 @@
 """What the two River estimators share: they feed dicts, or a frame's rows, to a model."""
 
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jboost._core import checks
 from jboost._core.types import ArrayLike
 from jboost._estimators import reports
-from jboost._estimators.online.guards import exclusive, uninterrupted
+from jboost._estimators.online.guards import exclusive
+from jboost._estimators.online.lane import MOST_CALLS, Lane
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_seed, check_weights
@@ -26,16 +28,38 @@ from jboost.online import OnlineBooster
 _PIECE = 2048  # rows between chances to interrupt
 _LONGEST_QUEUE = 32
 _WORD_COUNTS = range(16)  # values that lose little if only their presence is used
+_NUMBERS = frozenset({float, int, bool, np.float64})
+_Test = Callable[[Features], bool]
 
 
-class RiverEstimator(Checkpointable):
+class Cloneable(Checkpointable):
+    """River copies a model's attributes one by one, and these are of use only together."""
+
+    def clone(self, new_params: dict | None = None, include_attributes: bool = False) -> Self:
+        """A new model with the same settings, and what was learnt only if `include_attributes`."""
+        twin = super().clone(new_params)  # type: ignore[misc]
+        if include_attributes:
+            settings, attributes = self._get_params(), vars(copy.deepcopy(self))
+            vars(twin).update({k: value for k, value in attributes.items() if k not in settings})
+        return twin
+
+
+class RiverEstimator(Cloneable):
     """The model is built at the first row, which shows how many features to make room for.
 
     A call to JAX takes longer than a round. So rows wait in a queue until something depends on
     them, and then one call learns them all and makes the prediction, as a row of weight 0.
+    A row of plain numbers needs no job of its own either: it waits unseen, for a lane or a job.
     """
 
     _start: Callable[[Recipe], Any]
+    _unseen_: list[tuple[Features, Any]]  # rows and targets that follow those in the queue
+    _lane: tuple[Lane, _Test] | None = None  # with a test of the rows that may take it
+
+    def __new__(cls, *arguments: object, **options: object) -> Self:
+        self = super().__new__(cls)
+        self._unseen_ = []  # here, since an old pickle has none
+        return self
 
     def __init__(
         self,
@@ -71,12 +95,27 @@ class RiverEstimator(Checkpointable):
 
     @exclusive
     def _predict_one(self, x: Dict) -> Any:
-        slots = self._slots_
-        features = slots.read(x)
+        features = self._slots_.read(x)
         if self._model_ is None:
             return None
-        with uninterrupted():
-            return self._play((slots.context(features), slots.tokens(features), 0, 0.0))[-1]
+        prediction = self._predict_in_lane(*lane, features) if (lane := self._lane) else None
+        if prediction is None:
+            return self._uninterrupted(self._predict_in_job, features)
+        return prediction
+
+    def _predict_in_lane(self, lane: Lane, is_steady: _Test, features: Features) -> Any:
+        waiting = self._unseen_[(position := lane.num_learnt) :]
+        rows = [*(row for row, _ in waiting), features]
+        targets = [self._known(target) for _, target in waiting]
+        if len(waiting) > 1 or None in targets or not all(map(is_steady, rows)):
+            return None
+        return lane.play(position, [*map(self._slots_.context, rows)], targets)
+
+    def _predict_in_job(self, features: Features) -> Any:
+        prediction, slots = self._play(features)[-1], self._slots_
+        if steady := self._model_.steady():
+            self._lane = Lane(steady, slots.size), slots.steady(MOST_CALLS)
+        return prediction
 
     @exclusive
     def _predict(self, dicts: list[Dict]) -> np.ndarray | None:
@@ -89,24 +128,43 @@ class RiverEstimator(Checkpointable):
         return self._model_.predict(Contexts.of(numbers, [slots.tokens(row) for row in rows]))
 
     @exclusive
-    def _learn(self, dicts: list[Dict], targets: list[Any], weights: np.ndarray) -> None:
+    def _learn_one(self, x: Dict, target: Any, w: float) -> None:
+        slots, is_usual = self._slots_, type(w) is float and w == 1
+        is_plain = type(x) is dict and _NUMBERS.issuperset(map(type, x.values()))
+        if is_usual and is_plain and slots.taken and slots.notations.keys().isdisjoint(x):
+            features = slots.read(x)
+            if features.keys() <= slots.taken.keys():
+                self._unseen_.append((features, target))
+                if len(self._unseen_) >= MOST_CALLS + _LONGEST_QUEUE:
+                    self._uninterrupted(self._play)
+                return
+        weights = np.ones(1) if is_usual else check_weights("w", checks.real("w", w))[None]
+        self._learn([x], [target], weights, stacklevel=6)
+
+    @exclusive
+    def _learn(
+        self, dicts: list[Dict], targets: list[Any], weights: np.ndarray, stacklevel: int = 4
+    ) -> None:
+        if self._unseen_:
+            self._uninterrupted(self._see)
         # A bad row is refused before any is learnt.
         rows = [self._slots_.read(x, warn=False) for x in dicts]
         for start in range(0, len(rows), _PIECE):
             piece = slice(start, start + _PIECE)
-            with uninterrupted():
-                self._learn_piece(dicts[piece], rows[piece], targets[piece], weights[piece])
+            columns = dicts[piece], rows[piece], targets[piece], weights[piece]
+            self._uninterrupted(self._learn_piece, *columns)
         if self._slots_.overflowed and not self._has_warned_ and any(map(self._loses, rows)):
             self._has_warned_ = True
             warnings.warn(
                 f"more than {self._slots_.size} features are in use, so the trees do not see the "
                 "newest: raise max_features",
-                stacklevel=4,
+                stacklevel=stacklevel,
             )
 
     def _learn_piece(
         self, dicts: list[Dict], rows: list[Features], targets: list[Any], weights: np.ndarray
     ) -> None:
+        self._see()
         weights = self._weigh(targets, weights)
         live = weights.nonzero()[0]
         if not len(live):
@@ -119,26 +177,47 @@ class RiverEstimator(Checkpointable):
         for row in live.tolist():
             x = dicts[row]
             features = slots.read(x, warn=False) if slots.note(x) else rows[row]
-            tokens, numbers = slots.tokens(features), slots.context_then_see(features)
-            self._queue_.append((numbers, tokens, self._admit(targets[row]), weights[row]))
+            self._enqueue(features, targets[row], weights[row])
         if is_first or len(self._queue_) >= _LONGEST_QUEUE:  # a learner's faults show at once
             self._play()
 
-    def _play(self, *more: tuple) -> np.ndarray:
-        """Plays the queue, and `more` rows after it. Call it inside `uninterrupted`."""
-        numbers, tokens, targets, weights = zip(*self._queue_, *more, strict=True)
-        self._queue_ = []
+    def _see(self) -> None:
+        """Moves the unseen rows into the queue, or past it if a lane has played them."""
+        lane, self._lane, unseen = self._lane, None, self._unseen_.copy()
+        self._unseen_.clear()
+        if played := lane[0].close() if lane else 0:
+            for features, target in unseen[:played]:
+                self._enqueue(features, target, 1.0)
+            self._play()
+        if unseen := unseen[played:]:
+            weights = self._weigh([target for _, target in unseen], np.ones(len(unseen)))
+            for (features, target), weight in zip(unseen, weights.tolist(), strict=True):
+                if weight:
+                    self._enqueue(features, target, weight)
+
+    def _enqueue(self, features: Features, target: Any, weight: float) -> None:
+        tokens, numbers = self._slots_.tokens(features), self._slots_.context_then_see(features)
+        self._queue_.append((numbers, tokens, self._admit(target), weight))
+
+    def _play(self, query: Features | None = None) -> Any:
+        """Learns all the rows that wait, and then predicts the query. Call it inside a job."""
+        self._see()
+        rows, self._queue_ = self._queue_, []
+        if query is not None:
+            rows.append((self._slots_.context(query), self._slots_.tokens(query), 0, 0.0))
+        if not rows:
+            return None
+        numbers, tokens, targets, weights = zip(*rows, strict=True)
         contexts = Contexts.of(np.array(numbers), tokens)
         return self._model_.learn(contexts, np.array(targets), np.array(weights))
 
     def _settle(self) -> None:
-        if self._queue_:
+        if self._queue_ or self._unseen_ or self._lane:
             self._empty_queue()
 
     @exclusive
     def _empty_queue(self) -> None:
-        with uninterrupted():
-            self._play()
+        self._uninterrupted(self._play)
 
     def _weigh(self, targets: list[Any], weights: np.ndarray) -> np.ndarray:
         return weights
@@ -147,10 +226,9 @@ class RiverEstimator(Checkpointable):
         """The target as the model takes it."""
         return target
 
-    @staticmethod
-    def _weight(w: float) -> np.ndarray:
-        is_usual = type(w) is float and w == 1
-        return np.ones(1) if is_usual else check_weights("w", checks.real("w", w))[None]
+    def _known(self, target: Any) -> Any:
+        """The same, if the row keeps its weight and `_admit` would change nothing. Else `None`."""
+        return target
 
     def _room_for(self, features: int) -> int:
         if self.max_features is not None:

@@ -64,8 +64,8 @@ class OnlineRegressor(RiverEstimator, base.MiniBatchRegressor):
 
     def learn_one(self, x: Dict, y: float, w: float = 1.0) -> None:
         """Learns one row with weight `w`."""
-        finite = type(y) is float and math.isfinite(y)
-        self._learn([x], [y if finite else checks.real("y", y)], self._weight(w))
+        finite = isinstance(y, float) and math.isfinite(y)
+        self._learn_one(x, y if finite else checks.real("y", y), w)
 
     def learn_many(self, X: ArrayLike, y: ArrayLike, w: ArrayLike = 1.0) -> None:
         """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
@@ -134,7 +134,7 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
         """Learns one row with weight `w`."""
         if not _is_label(y):
             raise ValueError(f"y must be a hashable label, not NaN or missing, got {y!r}")
-        self._learn([x], [y], self._weight(w))
+        self._learn_one(x, y, w)
 
     def learn_many(self, X: ArrayLike, y: ArrayLike, w: ArrayLike = 1.0) -> None:
         """Learns a data frame's rows in order, as `learn_one` would, and several times as fast."""
@@ -181,6 +181,9 @@ class OnlineClassifier(RiverEstimator, base.MiniBatchClassifier):
 
     def _admit(self, target: Hashable) -> int:
         return self._numbers_.setdefault(target, len(self._numbers_))
+
+    def _known(self, target: Hashable) -> int | None:
+        return self._numbers_.get(target) if self.class_weight is None else None
 
 
 def _is_label(y: object) -> bool:

@@ -1,17 +1,20 @@
 """A bandit for a service: dicts go in, and a ticket ties each choice to its cost."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from river import base
 
 from jboost._core import checks
-from jboost._estimators.online.guards import exclusive, uninterrupted
-from jboost._estimators.records import Checkpointable
+from jboost._core.types import PyTree
+from jboost._estimators.online.guards import exclusive
+from jboost._estimators.online.resident import Resident, Step
 from jboost._estimators.settings import check_seed, check_weights
 from jboost._estimators.tables import values
 from jboost._estimators.tables.allotment import room_for
@@ -19,9 +22,12 @@ from jboost._estimators.tables.dicts import DictReader
 from jboost._estimators.tables.frame_rows import dicts_of, is_frame
 from jboost._estimators.tables.places import FLAG, Cells, Places, cells_of
 from jboost.bandit import CandidateBandit, ContextualState, Decision
+from jboost.checkpoint import check_storable
+from jboost.river._base import Cloneable
 from jboost.river._tickets import Tickets
 
 _MOST_DEFAULT_PLACES = 256
+_FEWEST_PADDED = 8  # candidates; each power of 2 above it is a compilation
 _ONLY_CANDIDATE = Decision(0, [1.0], [1.0])  # type: ignore[arg-type]
 
 
@@ -36,7 +42,7 @@ class Choice(NamedTuple):
     """What `learn` takes with the cost."""
 
 
-class BanditService(Checkpointable, base.Base):
+class BanditService(Cloneable, base.Base):
     """Chooses among arms that are names or dicts, and learns their costs whenever they arrive.
 
     It holds a `CandidateBandit`, its state, its random key and the open tickets, and
@@ -100,17 +106,15 @@ class BanditService(Checkpointable, base.Base):
         context = {} if context is None else context
         sides = [("context", context), *(("arm", arm) for arm in dicts)]
         cells = [self._cells(*side) for side in sides]  # a bad request is refused here
-        with uninterrupted():
-            if sum(self._readers_[side].note(features) for side, features in sides):
-                cells = [self._cells(*side) for side in sides]
-            shared, own = cells[0], [name | arm for name, arm in zip(names, cells[1:], strict=True)]
-            self._make_room([shared, *own])
-            candidates = [shared | cells for cells in own]
-            key = jax.random.fold_in(jax.random.key(self._seed_), self._tickets_.issued % 2**32)
-            decision = self._bandit_.act(self._state_, key, self._places_.contexts(candidates))
-            arm, probabilities = jax.device_get(decision[:2])
-            ticket = self._tickets_.issue(candidates[arm], self.max_open_tickets)
-        return Choice(offered[arm], float(probabilities[arm]), ticket)
+        overflowed = self._places_.overflowed
+        arm, probability, ticket = self._uninterrupted(self._choose, sides, cells, names)
+        if self._places_.overflowed and not overflowed:
+            warnings.warn(
+                f"more than {self._places_.size} features, names and values of categories are "
+                "common, so some are ignored: raise max_features",
+                stacklevel=3,
+            )
+        return Choice(offered[arm], probability, ticket)
 
     @exclusive
     def learn(self, ticket: str, cost: float, w: float = 1.0) -> None:
@@ -119,37 +123,79 @@ class BanditService(Checkpointable, base.Base):
         A ticket that is unknown, expired or used raises `ValueError`. So does a bad cost or weight,
         and the ticket then stays open.
         """
-        rows = self._places_.contexts([self._tickets_.find(ticket)])
-        cost, weight = checks.real("cost", cost), check_weights("w", checks.real("w", w))
-        state, _ = self._bandit_.update(self._state_, rows, _ONLY_CANDIDATE, cost, weight)
-        with uninterrupted():
-            self._state_ = state
-            self._tickets_.close(ticket)
+        (row,) = self._places_.contexts([self._tickets_.find(ticket)])
+        if not (type(cost) is float and math.isfinite(cost)):
+            cost = checks.real("cost", cost)
+        if not (type(w) is float and w == 1):
+            w = float(check_weights("w", checks.real("w", w)))
+        self._uninterrupted(self._learn, ticket, row, cost, w)
+
+    def _choose(
+        self, sides: list, cells: list[Cells], names: list[Cells]
+    ) -> tuple[int, float, str]:
+        if sum(self._readers_[side].note(features) for side, features in sides):
+            cells = [self._cells(*side) for side in sides]
+        shared, own = cells[0], [name | arm for name, arm in zip(names, cells[1:], strict=True)]
+        self._make_room([shared, *own])
+        candidates, count = [shared | cells for cells in own], len(own)
+        padded = max(1 << (count - 1).bit_length(), _FEWEST_PADDED)
+        rows = np.zeros((padded, self._places_.size), self._state_.dtype)
+        with np.errstate(over="ignore"):  # too large for float32 reads as infinite
+            rows[:count] = self._places_.contexts(candidates)
+        draw = self._seed_, self._tickets_.issued % 2**32
+        arm, probability = self._state_.ask(_act, rows, count, *draw).tolist()
+        return (
+            int(arm),
+            probability,
+            self._tickets_.issue(candidates[int(arm)], self.max_open_tickets),
+        )
+
+    def _learn(self, ticket: str, row: np.ndarray, cost: float, weight: float) -> None:
+        if skipped := self._step(_update, row, cost, weight)[0] > 0:
+            self._bandit_.raise_if_skipped(skipped, np.asarray(weight))
+        self._tickets_.close(ticket)
+
+    def _step(self, step: Step, row: np.ndarray, cost: float = 0, weight: float = 0) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            table = np.concatenate([(cost, weight), row], dtype=self._state_.dtype)[None]
+        return self._state_.play(step, table, 1)
 
     def _cells(self, side: str, features: Mapping[Hashable, Any]) -> Cells:
         if not hasattr(features, "items"):
             raise TypeError(f"{side} must be a dict of features, got {type(features).__name__}")
+        for key, _ in features.items():
+            if type(key) not in (str, int):
+                check_storable(f"the key {key!r}", key)
         return cells_of(side, self._readers_[side].read(features, warn=False))
 
     def _make_room(self, parts: list[Cells]) -> None:
         """Makes room for the features of a request, so that a new arm stands apart at once."""
         if self._state_ is None:
-            self._places_, self._state_ = self._start(len(set().union(*parts)))
-        overflowed = self._places_.overflowed
+            columns = len(set().union(*parts))
+            size = self.max_features or min(room_for(columns), _MOST_DEFAULT_PLACES)
+            self._state_ = Resident.start(self._bandit_, self._seed_, 1, size)
+            self._places_ = Places(size, {})
         if (passed_on := self._places_.see(parts)).any():
-            self._state_ = self._bandit_.reset_features(self._state_, passed_on)
-        if self._places_.overflowed and not overflowed:
-            warnings.warn(
-                f"more than {self._places_.size} features, names and values of categories are "
-                "common, so some are ignored: raise max_features",
-                stacklevel=4,
-            )
+            self._step(_reset, passed_on)
 
-    def _start(self, columns: int) -> tuple[Places, ContextualState]:
-        size = self.max_features or min(room_for(columns), _MOST_DEFAULT_PLACES)
-        return Places(size, {}), self._bandit_.init(
-            jax.random.key(self._seed_), np.zeros((1, size))
-        )
+
+def _act(
+    bandit: CandidateBandit, state: ContextualState, rows: jax.Array, integers: jax.Array
+) -> jax.Array:
+    """The arm that is drawn, and its probability."""
+    count, seed, number = integers
+    key = jax.random.fold_in(jax.random.key(seed), number)
+    decision = bandit.act(state, key, rows, jnp.arange(len(rows), dtype=count.dtype) < count)
+    return jnp.stack([decision.arm.astype(float), decision.probabilities[decision.arm]])
+
+
+def _update(bandit: CandidateBandit, state: ContextualState, cells: jax.Array) -> PyTree:
+    state, info = bandit.update(state, cells[None, 2:], _ONLY_CANDIDATE, cells[0], cells[1])
+    return state, info.skipped
+
+
+def _reset(bandit: CandidateBandit, state: ContextualState, cells: jax.Array) -> PyTree:
+    return bandit.reset_features(state, cells[2:]), cells[0]
 
 
 def _read_arms(arms: Iterable[Any]) -> tuple[list[Any], list[Cells], list[Mapping]]:

@@ -1,7 +1,7 @@
 """How all four estimators read their input."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -32,13 +32,12 @@ class Estimator(Parameterised):
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    @contextlib.contextmanager
-    def _afresh(self) -> Iterator[None]:
-        """Forgets what was learnt, and brings it back if the block fails or is interrupted."""
+    def _afresh(self, learn: Callable[[], Any]) -> Any:
+        """Forgets what was learnt, and brings it back if `learn` fails or is interrupted."""
         before, learnt = self.__dict__, self._learnt()
         try:
             self.__dict__ = {name: value for name, value in before.items() if name not in learnt}
-            yield
+            return learn()
         except BaseException:
             self.__dict__ = before
             raise

@@ -99,13 +99,16 @@ class BatchEstimator(Estimator, abc.ABC):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         resumed = self._learnt() if self.warm_start and self.__sklearn_is_fitted__() else {}
-        with self._afresh():
+
+        def fit() -> None:
             self.__dict__.update(resumed)
             rows = self._read_table(X, y, sample_weight, is_held=False)
             held = None
             if X_val is not None:
                 held = self._read_table(X_val, y_val, sample_weight_val, is_held=True)
             self._fit(rows, held)
+
+        self._afresh(fit)
         return self
 
     @property

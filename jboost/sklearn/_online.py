@@ -10,7 +10,7 @@ from jboost._core import checks
 from jboost._core.features import origins
 from jboost._core.struct import Struct
 from jboost._core.types import ArrayLike
-from jboost._estimators.online.guards import exclusive, uninterrupted
+from jboost._estimators.online.guards import exclusive
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.settings import Seed, check_seed
 from jboost._estimators.tables.contexts import Contexts
@@ -59,13 +59,19 @@ class OnlineEstimator(Estimator):
 
     def _stream(self, *columns: np.ndarray, delay: int = 0) -> list[np.ndarray]:
         """The predictions for one piece after another. Each is learnt whole or not at all."""
-        results = []
-        for start in range(0, len(columns[0]) or hasattr(self, "_waiting_"), _PIECE):
-            piece = [column[start : start + _PIECE] for column in columns]
-            with uninterrupted():
-                is_late = delay or hasattr(self, "_waiting_")
-                results.append(self._play_late(piece, delay) if is_late else self._play(*piece))
-        return results
+
+        def play(features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            piece = [features, targets, self._weigh(targets, weights)]
+            is_late = delay or hasattr(self, "_waiting_")
+            return self._play_late(piece, delay) if is_late else self._play(*piece)
+
+        starts = range(0, len(columns[0]) or hasattr(self, "_waiting_"), _PIECE)
+        pieces = ([column[start : start + _PIECE] for column in columns] for start in starts)
+        return [self._uninterrupted(play, *piece) for piece in pieces]
+
+    def _weigh(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weights with which a stream's next rows are learnt."""
+        return weights
 
     def _play(self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         numbers = origins.measure_then_see(self._origins_, features, weights > 0)
@@ -101,8 +107,8 @@ class OnlineEstimator(Estimator):
             del self._waiting_
         return predictions[is_played]
 
-    def _for_fit(self, *columns: np.ndarray) -> list[np.ndarray]:
-        """The features, targets and weights in the order in which `fit` learns them."""
+    def _fit(self, *columns: np.ndarray) -> None:
+        """Learns a table's features, targets and weights, in the order that `shuffle` asks."""
         if not isinstance(self.shuffle, bool | np.bool_) and self.shuffle != "auto":
             raise ValueError(f"shuffle must be True, False or 'auto', got {self.shuffle!r}")
         rows = np.flatnonzero(columns[2])
@@ -112,18 +118,23 @@ class OnlineEstimator(Estimator):
             ranks = [np.unique(output, return_inverse=True)[1] for output in outputs]
             rows = rows[np.lexsort([weights, *features.T[::-1], *ranks])]
             np.random.default_rng(check_seed("random_state", self.random_state)).shuffle(rows)
-        return [column[rows] for column in columns]
+        for start in range(0, len(rows), _PIECE):
+            piece = rows[start : start + _PIECE]
+            self._uninterrupted(self._play, *(column[piece] for column in columns))
 
     def _prepare(self, read: Callable[..., Any], *arguments: Any) -> Any:
         """Calls `read`. If this is the first call and it fails or is empty, it leaves no trace."""
         if self.__sklearn_is_fitted__():
             return read(*arguments)
-        with self._afresh():
+        before = self.__dict__
+
+        def first_read() -> Any:
             rows = read(*arguments)
-        if not self.__sklearn_is_fitted__():
-            for name in self._learnt():
-                delattr(self, name)
-        return rows
+            if not self.__sklearn_is_fitted__():
+                self.__dict__ = before
+            return rows
+
+        return self._afresh(first_read)
 
 
 def check_delay(delay: int) -> int:

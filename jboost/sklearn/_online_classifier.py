@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin
 from jboost._core.types import ArrayLike
 from jboost._estimators.class_weights import ClassTotals, ClassWeight, refuse_misnamed, weigh
 from jboost._estimators.online.classification import Classification
-from jboost._estimators.online.guards import exclusive, uninterrupted
+from jboost._estimators.online.guards import exclusive
 from jboost._estimators.settings import Seed
 from jboost._estimators.tables.contexts import Contexts
 from jboost.learners import WeakLearner
@@ -78,9 +78,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
     @exclusive
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Forgets everything, declares the classes in `y`, then learns each row once."""
-        with self._afresh():
-            features, labels, weights = self._read(X, y, y, sample_weight, allow_empty=False)
-            self._stream(*self._for_fit(features, labels, weights))
+        self._afresh(lambda: self._fit(*self._read(X, y, y, sample_weight, allow_empty=False)))
         return self
 
     def partial_fit(
@@ -172,19 +170,27 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
 
         if classes is not None and classes is not y:
             refuse_misnamed(self.class_weight, [*known.tolist(), *declared.tolist()])
+        # A stream's totals count a row only once it is played, so this is a trial on a copy.
         totals = ClassTotals(dict(getattr(self, "_class_totals_", ClassTotals()).totals))
-        in_stream = totals.weigh(self.class_weight, labels.tolist(), weights)
-        weights = in_stream if allow_empty else weigh(self.class_weight, labels, weights)
-        self._class_totals_ = totals
+        has_rows = totals.weigh(self.class_weight, labels.tolist(), weights).any()
+        if not allow_empty:
+            weights = weigh(self.class_weight, labels, weights)
 
         if self.__sklearn_is_fitted__():
-            with uninterrupted():
-                self._labels_ = _extended(known, declared)
-                self._model_.declare(len(self._labels_))
-        elif len(declared) or weights.any():
-            self._labels_ = declared
+            if len(declared):
+                self._uninterrupted(self._declare, _extended(known, declared))
+        elif len(declared) or has_rows:
+            self._labels_, self._class_totals_ = declared, ClassTotals() if allow_empty else totals
             self._model_ = Classification.start(self._begin(features.shape[1]), len(declared))
         return features, labels, weights
+
+    def _declare(self, labels: np.ndarray) -> None:
+        self._model_.declare(len(labels))
+        self._labels_ = labels
+
+    def _weigh(self, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        totals = vars(self).setdefault("_class_totals_", ClassTotals())  # version 1 had none
+        return totals.weigh(self.class_weight, labels.tolist(), weights)
 
     def _learn(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
         known = _extended(self._labels_, labels[weights > 0])

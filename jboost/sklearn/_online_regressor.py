@@ -80,9 +80,7 @@ class OnlineRegressor(RegressorMixin, OnlineEstimator):
     @exclusive
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Forgets everything, then learns each row once."""
-        with self._afresh():
-            rows = self._read(X, y, sample_weight, allow_empty=False)
-            self._stream(*self._for_fit(*rows))
+        self._afresh(lambda: self._fit(*self._read(X, y, sample_weight, allow_empty=False)))
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:

@@ -1,6 +1,8 @@
 """The bandit's front end for a service."""
 
 import copy
+import datetime
+import enum
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +12,7 @@ import pytest
 import jboost
 from jboost import learners
 from jboost.river import BanditService
+from tests.estimators.streams import reloaded
 
 BANDIT = jboost.CandidateBandit(learner=learners.Ridge(), num_learners=4)
 
@@ -112,4 +115,26 @@ def test_threads_lose_no_cost():
     model = service()
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: serve(model, [({}, ["a", "b"])] * 15, lambda *_: 0.5), range(4)))
-    assert (model.num_open_tickets, model._state_.rounds) == (0, 60)
+    assert (model.num_open_tickets, model._state_.state().rounds) == (0, 60)
+
+
+class Field(enum.Enum):
+    AGE = "age"
+
+
+@pytest.mark.parametrize("key", [Field.AGE, datetime.date(2025, 1, 31), (Field.AGE, 1)])
+def test_a_key_that_is_an_enum_or_a_date_is_saved(key):
+    requests = [({key: float(step % 3)}, [{key: "a"}, {key: "b"}]) for step in range(12)]
+    model = service()
+    serve(model, requests, lambda context, arm: float(arm[key] == "a"))
+    ticket, twin = model.choose(*requests[0]).ticket, reloaded(model)
+    for one in model, twin:
+        one.learn(ticket, 0.25)
+    assert twin.choose(*requests[1]) == model.choose(*requests[1])
+
+
+def test_a_key_that_cannot_be_saved_is_refused_at_once():
+    model = service()
+    with pytest.raises(TypeError, match="cannot save the key <object"):
+        model.choose({object(): 1.0}, ["left", "right"])
+    assert not model.num_open_tickets

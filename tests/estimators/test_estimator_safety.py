@@ -9,14 +9,23 @@ import signal
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jboost
 from jboost import learners, river
-from jboost._estimators.online import driver
+from jboost._estimators.online.resident import Resident
+from jboost._kernels.programs import Compiled
 from jboost.checkpoint import _upgrades
 from jboost.sklearn import OnlineClassifier, OnlineRegressor
-from tests.estimators.streams import NUM_LEARNERS, WIDTH, QuickLinear, regression, snapshot
+from tests.estimators.streams import (
+    NUM_LEARNERS,
+    WIDTH,
+    QuickLinear,
+    regression,
+    reloaded,
+    snapshot,
+)
 
 X, Y = regression(200)
 DICTS = [dict(enumerate(row)) for row in X.tolist()]
@@ -50,7 +59,7 @@ class RiverRows:
         return self.model.predict_one(DICTS[row])
 
     def count(self):
-        return self.model._slots_.rows
+        return self.model._slots_.rows + len(self.model._unseen_)
 
 
 @pytest.fixture(params=[SklearnRows, RiverRows])
@@ -87,10 +96,10 @@ def test_a_handler_that_raises_at_the_worst_moment_finds_the_row_learnt(
         signal.raise_signal(number)  # the old state is gone, and the new one is not yet stored
         return result
 
-    twin, learn, handler = copy.deepcopy(rows), driver._learn, signal.signal(number, stop)
+    twin, learn, handler = copy.deepcopy(rows), Compiled.__call__, signal.signal(number, stop)
     request.addfinalizer(lambda: signal.signal(number, handler))
     twin.learn(1)
-    monkeypatch.setattr(driver, "_learn", interrupted)
+    monkeypatch.setattr(Compiled, "__call__", interrupted)
     with pytest.raises(SystemExit):
         rows.learn(1)
     assert snapshot(rows.model) == snapshot(twin.model) == snapshot(jboost.load(tmp_path / "model"))
@@ -171,3 +180,37 @@ def test_river_counts_the_memory_of_the_state():
     rows = RiverRows()
     rows.learn(0)
     assert 0.9 < rows.model._raw_memory_usage / len(pickle.dumps(rows.model)) < 2
+
+
+def test_a_clone_with_attributes_goes_on_as_the_original_does():
+    rows = RiverRows()
+    for row in range(5):
+        rows.learn(row)
+    rows.model.learn_one(DICTS[5], Y[5])  # which still waits
+    twin = copy.copy(rows)
+    twin.model = rows.model.clone(include_attributes=True)
+    for one in twin, rows:
+        one.learn(6)
+    assert snapshot(twin.model) == snapshot(rows.model) and twin.count() == 7
+    assert rows.model.clone().predict_one(DICTS[0]) == 0
+
+
+def test_the_first_prediction_after_loading_compiles_no_round(rows):
+    for row in range(1, 40):
+        rows.learn(row)
+    expected = [rows.predict(row) for row in range(40, 60)]
+    rows.model = reloaded(rows.model)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(Resident, "play")
+        assert [rows.predict(row) for row in range(40, 60)] == expected
+
+
+def test_the_size_of_a_file_follows_the_categories_learnt(tmp_path):
+    def size(categories):
+        table = pd.DataFrame(X[:, 4:]).rename(columns=str)
+        table["name"] = [f"name {'abcdefghij'[row % 10]}{row % categories}" for row in range(200)]
+        model = OnlineRegressor(learner=QuickLinear(), num_learners=2).fit(table, Y)
+        jboost.save(tmp_path / "model", model)
+        return (tmp_path / "model").stat().st_size
+
+    assert size(10) < size(200) < 50_000

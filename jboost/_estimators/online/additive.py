@@ -28,7 +28,7 @@ class AdditiveModel(Record):
     """A Kalman filter that keeps each term's variance, and no covariances.
 
     A token's effect is then about its mean residual, Σ/(n + 5), where the residual is what the
-    other terms leave. The tables have a fixed size: when they are full, the rarer half is dropped.
+    other terms leave. The tables grow up to a limit: when they are full, the rarer half is dropped.
     Their first rows belong to the intercept and the numbers.
     """
 
@@ -41,7 +41,7 @@ class AdditiveModel(Record):
 
     @classmethod
     def empty(cls, width: int, outputs: int) -> "AdditiveModel":
-        size = 1 + width + min(MOST_CATEGORIES, max(_MOST_EFFECTS // outputs, MOST_CATEGORIES // 8))
+        size = 1 + width
         precisions = np.full(size, PRIOR_ROWS, np.float32)
         precisions[0] = 1e-3  # nothing is assumed of the intercept
         effects, counts = np.zeros((size, outputs), np.float32), np.zeros(size, np.float32)
@@ -117,14 +117,24 @@ class AdditiveModel(Record):
     def _admit(self, keys: list[int]) -> list[int]:
         """Each key's row, which a new key is given here."""
         new = [key for key in keys if key and key not in self._rows]
-        if self._dense + len(self._rows) + len(new) > len(self.keys):
-            self._drop_rare(keys)
+        if (needed := len(self._rows) + len(new)) > len(self.keys) - self._dense:
+            outputs = self.effects.shape[1]
+            most = min(MOST_CATEGORIES, max(_MOST_EFFECTS // outputs, MOST_CATEGORIES // 8))
+            self._grow(self._dense + min(2 * needed, most))
+            if needed > most:
+                self._drop_rare(keys)
         # The more words share a row, the less each is likely to say.
         prior = min(max(np.count_nonzero(keys), PRIOR_ROWS), _MOST_PRIOR_ROWS)
         for key in new:
             row = self._rows.setdefault(key, self._dense + len(self._rows))
             self.keys[row], self.precisions[row] = key, prior
         return [self._rows.get(key, 0) for key in keys]
+
+    def _grow(self, size: int) -> None:
+        self.keys, self.effects, self.precisions, self.counts = (
+            np.concatenate([table, np.zeros((size - len(table), *table.shape[1:]), table.dtype)])
+            for table in (self.keys, self.effects, self.precisions, self.counts)
+        )
 
     def _drop_rare(self, spared: list[int]) -> None:
         tokens = slice(self._dense, None)

@@ -1,5 +1,6 @@
 """Classification among classes that may appear at any time."""
 
+import copy
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from jboost._estimators import class_coding
 from jboost._estimators.calibration import Calibration
 from jboost._estimators.online.categories import Categories
 from jboost._estimators.online.driver import Driver
+from jboost._estimators.online.lane import Steady
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.records import Record
 from jboost._estimators.tables.contexts import TOKEN_SIZE, Contexts, widened
@@ -133,6 +135,24 @@ class Classification(Record):
                 head.learn(*self.recent.rows())
             self.heads = [*kept, head]
         self.num_classes = num_classes
+
+    def steady(self) -> Steady | None:
+        """A known class moves only the calibration, which a copy follows meanwhile."""
+        head, *later = self.heads
+        if later or head.categories.model is not None:
+            return None
+        calibration, count = copy.deepcopy(self.calibration), self.num_classes
+        coded = class_coding.targets(np.arange(count), head.size)
+
+        def prediction(actions: np.ndarray, labels: list[int]) -> np.ndarray:
+            scores = class_coding.probabilities(actions, head.size, count)
+            weights = np.array([1.0] * len(labels) + [0.0])
+            learnt = calibration and calibration.learn(scores, np.array([*labels, 0]), weights)
+            return (scores if learnt is None else learnt)[-1]
+
+        return Steady(
+            head.driver, lambda label: coded[label] if label < count else None, prediction
+        )
 
     def importances(self) -> np.ndarray:
         return np.mean([head.categories.importances(head.driver) for head in self.heads], axis=0)

@@ -40,6 +40,11 @@ class Packing:
                 leaves[index] = array[start:stop].reshape(self._shapes[index])
         return self._structure.unflatten(leaves[index] for index in range(len(leaves)))
 
+    def opened(self, arrays: list[jax.Array]) -> PyTree:
+        """The tree, outside any program. Its large leaves are the very arrays that are given."""
+        count = len(self._joined)
+        return jax.device_put(self.unpack([*map(np.array, arrays[:count]), *arrays[count:]]))
+
 
 def packing_of(tree: PyTree) -> Packing:
     leaves, structure = jax.tree.flatten(tree)

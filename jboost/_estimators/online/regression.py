@@ -5,8 +5,11 @@ import dataclasses
 import numpy as np
 
 from jboost import losses, sets
+from jboost._core.features.origins import SAMPLE_SIZE
+from jboost._core.types import ArrayLike
 from jboost._estimators.online.categories import Categories
 from jboost._estimators.online.driver import Driver
+from jboost._estimators.online.lane import Steady
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.online.target_range import Scale, TargetRange
 from jboost._estimators.records import Record
@@ -72,6 +75,20 @@ class Regression(Record):
                 predictions[start] = first
         return np.minimum(np.maximum(predictions, lows), highs)
 
+    def steady(self) -> Steady | None:
+        """Once the first few targets are past, one inside their range moves nothing."""
+        if self.categories.model is not None or len(self.range.sample) < SAMPLE_SIZE:
+            return None
+        low, high, scale = self.range.low, self.range.high, self.range.scale
+
+        def scaled(target: float) -> float | None:
+            return (target - scale.origin) / scale.unit if low <= target <= high else None
+
+        def prediction(actions: np.ndarray, targets: list[float]) -> float:
+            return min(max(_to_target(actions.item(-1), scale), low), high)
+
+        return Steady(self.driver, scaled, prediction)
+
     def importances(self) -> np.ndarray:
         return self.categories.importances(self.driver)
 
@@ -92,5 +109,5 @@ def _interval(scale: Scale) -> sets.Box:
     return enclosing(scale.lower, scale.upper)
 
 
-def _to_target(actions: np.ndarray, scale: Scale) -> np.ndarray:
+def _to_target(actions: ArrayLike, scale: Scale) -> ArrayLike:
     return scale.origin + scale.unit * actions

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -98,6 +98,23 @@ class Slots(Allotment, DictReader):
                 places = [slot.index if (slot := taken.get(n)) else NOWHERE for n in names]
                 tokens.append((_key(key, *[features[n] for n in names]), *places))
         return sorted(tokens)[:_MOST_TOKENS]
+
+    def steady(self, rows: int) -> Callable[[Features], bool]:
+        """A test for rows of numbers that, for so many rows more, change nothing but counts."""
+        least = 0 if self.verbatim else (self.rows + rows) / 4 - 2  # or it may become a word
+        origins = {
+            name: slot.origin
+            for name, slot in self.taken.items()
+            if name[1] == NUMBER and slot.rows >= least and slot.origin.value is not None
+        }
+        settled = {name for name, origin in origins.items() if origin.settled}
+        repeats = {name: origin.sample[-1] for name, origin in origins.items()}
+        return lambda features: (
+            settled.issuperset(features)
+            or all(
+                name in settled or repeats.get(name) == value for name, value in features.items()
+            )
+        )
 
     def _shown_zeros(self, header: Header) -> list[Hashable]:
         """The sparse columns whose zeros are features of a row."""

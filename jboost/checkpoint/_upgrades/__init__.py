@@ -14,6 +14,7 @@ from jboost.checkpoint._upgrades import (
     v1_learners,
     v2_learners,
     v2_records,
+    v2_service,
     v2_tables,
     v2_trees,
 )
@@ -25,6 +26,7 @@ _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
         v2_learners.upgrade,
         v2_trees.upgrade,
         v2_tables.upgrade,
+        v2_service.upgrade,
     ),
 }
 
