@@ -10,14 +10,14 @@ import numpy as np
 
 from jboost._core import checks, memory
 from jboost._kernels.chunks import progress_bar
-from jboost.simulate import _assembly, _identity, _jobs, _pieces, _schedule, _tally
+from jboost.simulate import _assembly, _identity, _jobs, _pieces, _tally
 from jboost.simulate._assembly import Part
 from jboost.simulate._cell import CellResult
 from jboost.simulate._folder import Draft, Folder, Shelf
 from jboost.simulate._hull import Hull
 from jboost.simulate._jobs import Job, Place
 from jboost.simulate._result import Unsolved
-from jboost.simulate._schedule import Schedule
+from jboost.simulate._schedule import Schedule, Scheduler
 from jboost.simulate._tally import Tally
 
 _PROGRESS_STEPS = 100
@@ -63,13 +63,11 @@ class Grid:
         if not self._is_traced:
             boxes = {at: one for at, one in boxes.items() if not self._tallies[at].finished.all()}
         # All jobs compile side by side, and one that cannot run fails before any is played.
-        pending = {
-            at: self._prepare(
-                self._jobs[at], max((tuple(map(len, box)) for box in one), key=math.prod)
-            )
+        schedulers = {
+            at: _scheduler(self._jobs[at], one, self._devices, self._max_bytes, self._is_traced)
             for at, one in boxes.items()
         }
-        schedules = {at: finish() for at, finish in pending.items()}
+        schedules = {at: scheduler.schedule() for at, scheduler in schedulers.items()}
         pieces = [
             (at, schedule, place)
             for at, schedule in schedules.items()
@@ -109,16 +107,12 @@ class Grid:
         found = []
         for job, tally in zip(self._jobs, self._tallies, strict=True):
             result = tally.result._replace(rows=None, samples=None, state=None)
-            prepare = functools.partial(
-                _schedule.prepare, job, job.in_grid.shape, self._devices, self._max_bytes, False
-            )
-            hull = Hull(job, result, tally.finished, prepare)
+            whole = [tuple(map(np.arange, job.in_grid.shape))]
+            scheduler = functools.partial(_scheduler, job, whole, self._devices, self._max_bytes)
+            hull = Hull(job, result, tally.finished, scheduler)
             hull.trace()
             found.append(Unsolved(_as_now(hull.solve), _as_now(hull.work)))
         return found
-
-    def _prepare(self, job: Job, shape: tuple[int, ...]) -> Callable[[], Schedule]:
-        return _schedule.prepare(job, shape, self._devices, self._max_bytes, self._is_traced)
 
     def _task(self, at: int, schedule: Schedule, place: Place, num_steps: int) -> Callable | None:
         job, tally, shelf = schedule.job, self._tallies[at], self._shelves[at]
@@ -138,6 +132,10 @@ class Grid:
             elif tally.finished.any():
                 finished.append(jax.tree.map(lambda leaf, kept=tally.finished: leaf[kept], runs))
         return finished
+
+
+def _scheduler(job: Job, boxes: list[Place], *limits: Any) -> Scheduler:
+    return Scheduler(job, max((tuple(map(len, box)) for box in boxes), key=math.prod), *limits)
 
 
 def _as_now(function: Callable[[], Any]) -> Callable[[], Any]:

@@ -21,7 +21,7 @@ from jboost.simulate._cell import Cell, CellResult
 from jboost.simulate._describe import describe, digest
 from jboost.simulate._feed import over_many
 from jboost.simulate._jobs import Job
-from jboost.simulate._schedule import Schedule
+from jboost.simulate._schedule import Scheduler
 from jboost.simulate._streams import Recorded
 from jboost.simulate._tally import Tally
 
@@ -35,7 +35,7 @@ class Hull(NamedTuple):
     job: Job
     result: CellResult  # without the trace and the states
     finished: np.ndarray
-    prepare: Callable[[], Callable[[], Schedule]]
+    scheduler: Callable[[], Scheduler]
 
     def work(self) -> float:
         """A rough measure of the time that `solve` takes. Playing again has no bound."""
@@ -103,7 +103,7 @@ class Hull(NamedTuple):
             for run in np.flatnonzero(finished):
                 yield run, jax.tree.map(lambda x, at=run: x[at], self.result.met) or nothing
             return
-        schedule = self.prepare()()
+        schedule = self.scheduler().schedule()
         for place in _jobs.places(tuple(map(np.arange, job.in_grid.shape)), schedule.tiling.piece):
             if finished[runs := job.runs_at(place)].any():
                 tally = Tally(job, len(runs), keeps_met=True)

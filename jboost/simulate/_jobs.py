@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost._core import checks
-from jboost._core.types import ArrayLike, PyTree, Scalar
+from jboost._core.types import ArrayLike, Jaxpr, PyTree, Scalar
 from jboost._kernels.loop import Row
 from jboost.run import rounds
 from jboost.simulate._cell import Cell, CellResult, Progress, Stretch
@@ -78,15 +78,27 @@ class Job(NamedTuple):
         return case, self.seeds[seed], self._sources(np.asarray(stream), 0, num_rows)
 
     def shapes(self) -> Shapes:
-        return _one_round.eval_shape(*self._one_round())
+        return _one_round.eval_shape(*self._arguments())
+
+    def one_round(self) -> Jaxpr:
+        """The program that starts a run and plays its first round."""
+        return _one_round.trace(*self._arguments()).jaxpr
 
     def is_traced(self) -> bool:
         """Whether an input is traced, or a part such as a stream closes over a traced value."""
-        arguments = self._one_round()
-        inputs = _one_round.trace(*arguments).jaxpr.in_avals
+        arguments = self._arguments()
+        inputs = self.one_round().in_avals
         return checks.is_traced(arguments) or len(inputs) > len(jax.tree.leaves(arguments))
 
-    def _one_round(self) -> tuple[PyTree, ...]:
+    def ignores_seeds(self) -> bool:
+        """Whether nothing in a run is random."""
+        is_recorded = isinstance(self.cell.feed.streams, Recorded)
+        if not is_recorded or rounds.is_bandit(self.cases[0].algorithm):
+            return False
+        cell, case, _, source = self._arguments()
+        return _starts_alike.eval_shape(cell, case, source) is not None
+
+    def _arguments(self) -> tuple[PyTree, ...]:
         size = self.cell.batch_size
         cell = self.cell.replace(capacity=size, stops_early=False, pauses_for_upkeep=False)
         return cell, *self.one_run(0, size)
@@ -107,6 +119,16 @@ def _one_round(cell: Cell, case: Case, seed: Scalar, source: PyTree) -> Shapes:
     progress, result = cell.advance(case, seed, source, without_keys(progress), stretch)
     state = progress.carry.state if cell.keep_states else None
     return Shapes(progress, row, action, result._replace(state=state))
+
+
+@jax.jit
+def _starts_alike(cell: Cell, case: Case, source: PyTree) -> Progress | None:
+    """The start of all runs, or `None` if `vmap` finds that the seed affects it."""
+    start = jax.vmap(lambda seed: cell.start(case, seed, source), out_axes=None)
+    try:
+        return start(jnp.zeros(2, jnp.uint32))
+    except ValueError:
+        return None
 
 
 def boxes(wanted: np.ndarray) -> list[Place]:

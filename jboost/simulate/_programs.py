@@ -69,6 +69,7 @@ def advance_piece(piece: Piece, progress: Progress) -> tuple[Progress, CellResul
 
 START = Program(start_piece, as_kernel=False, tuning=options.QUICK_COMPILE)
 ADVANCE = Program(advance_piece, donate_argnums=(1,))
+ADVANCE_ON_MESH = Program(advance_piece, donate_argnums=(1,), as_kernel=False)
 
 
 @jax.jit

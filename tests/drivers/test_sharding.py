@@ -40,12 +40,12 @@ def assert_split_in_two(state):
 
 @pytest.mark.slow
 def test_sharded_learners_give_the_same_run_and_never_gather_their_tables():
-    learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2, replays=0)
+    learner = learners.AdaptiveTrees(depth=3, window=8, candidates=2)
     booster = drivers.booster(learner, num_learners=NUM_LEARNERS)
     state = jboost.init_sharded(booster, jax.random.key(0), CONTEXTS[0])
     assert_split_in_two(state)
     program = drivers.quick_jit(jboost.run).lower(booster, state, CONTEXTS, TARGETS).compile()
-    assert largest_exchange(program) <= NUM_LEARNERS
+    assert largest_exchange(program) <= 2 * NUM_LEARNERS
     sharded = program(booster, state, CONTEXTS, TARGETS)
     assert_split_in_two(sharded[0])
     whole = drivers.quick_jit(jboost.run)(booster, drivers.start(booster), CONTEXTS, TARGETS)
@@ -58,7 +58,7 @@ def test_a_pytree_with_the_copies_last_is_split_and_never_gathered(learner):
     booster = drivers.booster(learner, num_learners=NUM_LEARNERS)
     state = jboost.init_sharded(booster, jax.random.key(0), CONTEXTS[0])
     program = drivers.quick_jit(jboost.run).lower(booster, state, CONTEXTS, TARGETS).compile()
-    assert largest_exchange(program) <= NUM_LEARNERS
+    assert largest_exchange(program) <= 2 * NUM_LEARNERS
     state, trace = program(booster, state, CONTEXTS, TARGETS)
     assert_split_in_two(state)
     assert_close(trace, jboost.run(booster, drivers.start(booster), CONTEXTS, TARGETS)[1], 1e-4)

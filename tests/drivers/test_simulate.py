@@ -9,7 +9,7 @@ import pytest
 
 import jboost
 from jboost import losses, sets
-from jboost._kernels import cores
+from jboost._kernels import cores, native
 from jboost.simulate import _pieces, _schedule
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same, compilations
@@ -83,7 +83,7 @@ def test_a_grid_too_large_for_memory_runs_in_pieces_and_keeps_them_if_interrupte
     assert_close(results(simulate_grid(max_bytes=8000)), results(grid))
     assert len(pieces) > 2
 
-    stop_at = len(pieces) + 4
+    stop_at = len(pieces) + 3
     with pytest.raises(jboost.SimulationInterrupted) as caught:
         simulate_grid(max_bytes=8000)
     partial = caught.value.simulation
@@ -118,6 +118,37 @@ def test_runs_share_the_cores_unless_they_call_back_into_python(has_callback, mo
     assert len(threads) == meeting.parties
     assert result.trace.losses.values.dtype == np.float64
     assert seen == has_callback * 2 * [0, 0, 1, 2, 3, 4]  # the first gives `init` its example
+
+
+class Hoard(drivers.RunningMean):
+    """Its state is not tiny. A sort keeps its rounds from being one kernel."""
+
+    is_random: bool = jboost.static(default=True)
+    sorts: bool = jboost.static(default=False)
+
+    def init(self, key, context):
+        return *super().init(key, context), jax.random.uniform(
+            key, (999,)
+        ) if self.is_random else jnp.ones(999)
+
+    def update(self, state, context, target):
+        sums, info = super().update(state, context, target)
+        return (*sums, jnp.sort(state[2]) if self.sorts else state[2] + 1), info
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "block"),
+    [(BOOSTER, 8), (Hoard(), 1), (Hoard(sorts=True), 8), (Hoard(is_random=False), 16)],
+)
+def test_a_cpu_batches_only_the_runs_that_gain_from_it(algorithm, block, monkeypatch):
+    def stop(schedule, *others):
+        raise KeyboardInterrupt(schedule.tiling.block)
+
+    monkeypatch.setattr(_pieces, "play", stop)
+    monkeypatch.setattr(cores, "count", lambda: 2)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jboost.simulate(algorithm, STREAMS["first"], seeds=16)
+    assert caught.value.args == ((block if block > 1 or native.is_enabled() else 8, 1, 1),)
 
 
 @pytest.mark.slow
