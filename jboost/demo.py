@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from jboost import losses, sets
-from jboost._kernels import xla
 from jboost.online import OnlineBooster
 from jboost.run import Trace, run
 
 __all__ = ["main"]
 
 _COMPILERS = 4  # threads: compiling takes most of the demo's time
-_PIECES = 16  # of equal length, so that playing the first one compiles the program for all
+_WARM_UP = 16  # rows, which compile the programs that serve any number
 _PIXEL_STEP = 4  # the photograph is thinned to every fourth row and column
 
 
@@ -98,7 +97,7 @@ def _digits() -> _Task:
     """The action spreads a stake over the ten digits, and what lies on a wrong one is lost."""
     from sklearn.datasets import load_digits
 
-    images, digits = (part[len(part) % _PIECES :] for part in load_digits(return_X_y=True))
+    images, digits = load_digits(return_X_y=True)
     costs = 1 - np.eye(10)[digits]
     title = f"Decisions on a simplex: bets on {len(images):,} digits"
     return _Task(title, sets.Simplex(10), losses.Linear(), images, costs, costs.mean(axis=0).min())
@@ -109,19 +108,9 @@ def _compile(task: _Task, size: int | None) -> Callable[[], Trace]:
     booster = OnlineBooster(task.decision_set, task.loss, num_learners=size or 1)
     if size is None:
         booster = booster.replace(gamma=1.0)  # so the action played is the learner's own
-    step = xla.tuned_jit(run)
-    fresh = xla.tuned_jit(OnlineBooster.init)(booster, jax.random.key(0), task.contexts[0])
-    pieces = [*zip(np.split(task.contexts, _PIECES), np.split(task.targets, _PIECES), strict=True)]
-    jax.block_until_ready(step(booster, fresh, *pieces[0]))
-
-    def play() -> Trace:
-        state, traces = fresh, []
-        for piece in pieces:
-            state, trace = step(booster, state, *piece)
-            traces.append(trace)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
-
-    return play
+    fresh = booster.init(jax.random.key(0), task.contexts[0])
+    run(booster, fresh, task.contexts[:_WARM_UP], task.targets[:_WARM_UP])
+    return lambda: run(booster, fresh, task.contexts, task.targets)[1]
 
 
 def _measure(play: Callable[[], Trace], task: _Task) -> _Score:
