@@ -1,4 +1,4 @@
-"""`simulate` against a Python loop over `run`, and on two CPU devices against one."""
+"""`simulate` against a Python loop over `run`, and on two cores against one."""
 
 import itertools
 import multiprocessing
@@ -79,6 +79,7 @@ def main() -> None:
         )
         spread = {
             "One device on one core": lambda: one.submit(on_all_devices).result(),
+            "Two cores, with nothing set": lambda: two.submit(simulate).result(),
             "Two devices on two cores": lambda: two.submit(on_all_devices).result(),
         }
         report.publish(

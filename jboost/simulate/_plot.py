@@ -32,7 +32,7 @@ def plot_curves(curves: Labelled, quantity: str, interval: bool, coverage: float
     if (num_seeds := len(curves.axes["seed"])) > 1:
         share = f"{100 * coverage:g}%"
         shading = f"{share} interval," if interval else f"middle {share} of"
-        quantity += f" (mean and {shading} {num_seeds} seeds)"
+        quantity += f"\n(mean and {shading} {num_seeds} seeds)"
     ax.set(xlabel="Round", ylabel=quantity)
     if 1 < len(combinations) <= _COLOURS * len(_LINE_STYLES):  # while each curve looks different
         legend = ax.legend(title=", ".join(varied), fontsize="small", title_fontsize="small")

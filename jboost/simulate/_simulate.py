@@ -89,7 +89,7 @@ def simulate(
         devices: Devices to share the grid, such as `jax.devices()`. Under `jax.distributed` every
             process makes the same call and gets the whole result.
         max_bytes: The memory to use on each device, by default half of it. A larger grid runs in
-            equal pieces, which share one compilation.
+            pieces, which share one compilation. On a CPU they also share the cores.
         progress: Whether to show a bar, which also moves within a run. Needs `jboost[progress]`.
         delay: Row t is learnt just after row t + delay is played, as in `run`.
         record: A function `record(algorithm, state, context, target)`, called before each row is
