@@ -2,113 +2,150 @@
 
 import argparse
 import contextlib
-import functools
 import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
 
 import jboost
-from benchmarks._harness import data as _data
-from benchmarks._harness import report
+from benchmarks._harness import data, report
 from jboost import learners, losses, sets
-from jboost._kernels import loop, xla
-from jboost.run import rounds
 
-ROWS, WIDTH = 10_000, 20  # every stream is cut or padded to this, so each variant compiles once
+ROWS, WIDTH = 8000, 12  # every stream is cut or padded to this, so each variant compiles once
 REAL = "california", "concrete", "airfoil", "abalone", "bike_hourly"
-# The private constants that switch each heuristic off.
+
+
+class Part(NamedTuple):
+    """The settings or private constants that switch a heuristic off, and where to look for it."""
+
+    changes: dict
+    num_learners: int = 500
+    batch_size: int = 1
+    loss: losses.Loss = losses.Squared()
+
+
+def _same(self, *evidence):
+    return self
+
+
 PARTS = {
-    "Replays": {"replays": 0},
-    "Ridge term of a replay": {"steps._RIDGE": 0.0},
-    "Leaving old rows out under drift": {"steps._STILL": math.inf},
-    "Shrinkage": {"shrinkage.Shrinkage.observe": lambda self, *evidence: self},
-    "Adaptive rate": {"rate._EARLY_SPEED": 0.0, "rate._LATE_SPEED": 0.0},
-    "Damping of the first copies": {"steps._DAMPING": 0.0},
-    "Level: jumps": {"level._JUMP": math.inf},
-    "Level: trends": {"level._CHANCE_TREND": 1.0},
-    "Level: carryover": {"level._CHANCE_CORRELATION": math.inf},
-    "Search among candidates": {"candidates": 1},
-    "Splits on two features": {"search._OBLIQUE_SHARE": 0.0},
-    "Merits of features": {"search._MERIT_MEMORY": math.inf},
-    "Overshoot of new leaves": {"refit._OVERSHOOT": 0.0},
-    "Credit for new leaves' rows": {"refit._CREDITED": 0.0},
-    "Smoothing of new leaves": {"refit._PARENT_ROWS": 1e-6},
+    "Replays": Part({"replays": 0}),
+    "Ridge term of a replay": Part({"steps._RIDGE": 0.0}),
+    "Leaving old rows out under drift": Part({"steps._STILL": math.inf}),
+    "Leaving old rows out under a kinked loss": Part(
+        {"steps._STEADINESS": 0}, loss=losses.Pinball(0.9)
+    ),
+    "Damping of the first copies": Part({"steps._DAMPING": 0.0}, num_learners=40),
+    "Shrinkage": Part({"shrinkage.Shrinkage.observe": _same}),
+    "Shrinkage: doubt": Part({"shrinkage._DOUBT": 0.0}),
+    "Shrinkage: benefit of the doubt": Part({"shrinkage._BENEFIT": 1.0}),
+    "Shrinkage: clipping of outliers": Part({"shrinkage._OUTLIER": 1e9}),
+    "Adaptive rate": Part({"rate._EARLY_SPEED": 0.0, "rate._LATE_SPEED": 0.0}),
+    "Rate: early speed": Part({"rate._EARLY_SPEED": 0.0}),
+    "Rate: limit of the early speed": Part({"rate._HURRY_LIMIT": math.inf}),
+    "Rate: pull towards 1": Part({"rate._PULL": 0.0}),
+    "Rate: stronger pull in mini-batches": Part({"rate._UNCAPPED_ROWS": math.inf}, batch_size=256),
+    "Rate: largest move": Part({"rate._LARGEST_MOVE": math.inf}, batch_size=256),
+    "Level: jumps": Part({"level._JUMP": math.inf}),
+    "Level: trends": Part({"level._CHANCE_TREND": 1.0}),
+    "Level: carryover": Part({"level._CHANCE_CORRELATION": math.inf}),
+    "Level: clipping of the carryover": Part({"level._CLIP": 1e9}),
+    "Search among candidates": Part({"candidates": 1}),
+    "Search among stale rows": Part({"renewal._LEAST_SEARCHED": 2}),
+    "Prior rows in a split's gain": Part({"search._LEAF_PRIOR": 1e-3}),
+    "Splits on two features": Part({"search._OBLIQUE_SHARE": 0.0}),
+    "Merits of features": Part({"search._MERIT_MEMORY": math.inf}),
+    "Overshoot of new leaves": Part({"refit._OVERSHOOT": 0.0}),
+    "Credit for new leaves' rows": Part({"refit._CREDITED": 0.0}),
+    "Smoothing of new leaves": Part({"refit._PARENT_ROWS": 1e-6}),
 }
 
 
-def streams(data: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    found = {name: _data.load(data, name) for name in REAL}
-    rng, time = np.random.default_rng(0), np.arange(4000)
+def streams(folder: Path, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each stream's name, contexts, targets, and the targets that it is scored on."""
+    rng, time = np.random.default_rng(seed), np.arange(3000)
+    for name in REAL:
+        contexts, targets = data.load(folder, name)
+        order = (
+            np.arange(len(targets)) if name in data.TIME_ORDERED else rng.permutation(len(targets))
+        )
+        contexts, targets = contexts[order[:ROWS]], targets[order[:ROWS]]
+        yield name, np.pad(contexts, ((0, 0), (0, WIDTH - contexts.shape[1]))), targets, targets
     contexts, noise = rng.normal(size=(len(time), WIDTH)), rng.normal(size=len(time))
     signal = np.sin(2 * contexts[:, 0]) + contexts[:, 1] * contexts[:, 2] / 2
+    still = signal + 0.3 * noise
     synthetic = {
         "noise": noise,
+        "weak signal": 0.3 * signal + noise,
         "flips": signal * (-1) ** (time // 1000) + 0.3 * noise,
-        "jumps": signal + 0.3 * noise + 100 * (time // 1000 % 2),
+        "jumps": still + 100 * (time // 1000 % 2),
         "walk": signal + 0.3 * np.cumsum(noise),
-        "trend": signal + 0.3 * noise + time / 20,
+        "trend": still + time / 20,
     }
-    return found | {name: (contexts, targets) for name, targets in synthetic.items()}
+    yield from ((name, contexts, targets, targets) for name, targets in synthetic.items())
+    yield "outliers", contexts, np.where(time % 1000 == 300, 300, still), still
 
 
-def errors(found: dict, changes: dict, num_learners: int, seeds: int) -> np.ndarray:
-    """Each stream's mean squared error, with some settings or constants changed."""
+def errors(found: list, part: Part, changes: dict) -> np.ndarray:
+    """The mean loss for each seed and stream, with some settings or constants changed."""
     learner = learners.AdaptiveTrees(**{key: v for key, v in changes.items() if "." not in key})
+    score: Callable = jax.jit(jax.vmap(part.loss))
+
+    def error(seed: int, contexts: np.ndarray, targets: np.ndarray, clean: np.ndarray) -> float:
+        interval = sets.Box(targets.min(), targets.max())
+        booster = jboost.OnlineBooster(interval, part.loss, learner, part.num_learners)
+        state = booster.init(jax.random.key(seed), contexts[0])
+        trace = jboost.run(booster, state, contexts, targets, batch_size=part.batch_size)[1]
+        padded = (np.resize(column, ROWS) for column in (np.asarray(trace.actions), clean))
+        return np.asarray(score(*padded))[max(data.WARM_UP, part.batch_size) : len(clean)].mean()
+
     jax.clear_caches()
-    run = xla.tuned_jit(
-        lambda booster, state, rows, count: (
-            rounds.play_rows(booster, state, rows, count=count)[1].losses
-        )
-    )
-    results = []
     with contextlib.ExitStack() as stack:
         for name in filter(lambda key: "." in key, changes):
             stack.enter_context(mock.patch(f"jboost.learners._adaptive.{name}", changes[name]))
-        for contexts, targets in found.values():
-            contexts, targets = contexts[:ROWS], targets[:ROWS]
-            booster = jboost.OnlineBooster(
-                sets.Box(targets.min(), targets.max()), losses.Squared(), learner, num_learners
-            )
-            gap = ROWS - len(targets)
-            rows = (
-                np.pad(contexts, ((0, gap), (0, WIDTH - contexts.shape[1]))),
-                np.pad(targets, (0, gap)),
-                np.ones(ROWS),
-            )
-            starts = (booster.init(jax.random.key(seed), rows[0][0]) for seed in range(seeds))
-            results.append(
-                np.mean(
-                    [
-                        run(booster, start, loop.Row(*rows), len(targets))[
-                            _data.WARM_UP : len(targets)
-                        ]
-                        for start in starts
-                    ]
-                )
-            )
-    return np.array(results)
+        return np.array(
+            [[error(seed, *rows) for _, *rows in one] for seed, one in enumerate(found)]
+        )
 
 
 def parts(options: argparse.Namespace) -> None:
-    found = streams(options.data)
-    measure = functools.partial(
-        errors, found, num_learners=options.num_learners, seeds=options.seeds
-    )
-    whole, rows = measure({}), []
-    for name, changes in PARTS.items():
-        rows.append((name, *(f"{ratio:.2f}" for ratio in measure(changes) / whole)))
-        print(*rows[-1], flush=True)
-    note = f"N = {options.num_learners}, at most {ROWS:,} rows. Seeds: {options.seeds}."
-    report.publish(options.out, "tree_parts", report.table(("Switched off", *found), rows), note)
+    found = [list(streams(options.data, seed)) for seed in range(options.seeds)]
+    names, wholes, rows = [stream[0] for stream in found[0]], {}, []
+    for name, part in PARTS.items():
+        if options.only and not any(word in name for word in options.only):
+            continue
+        part = part._replace(num_learners=options.num_learners or part.num_learners)
+        setting = part.num_learners, part.batch_size, type(part.loss)
+        if setting not in wholes:
+            wholes[setting] = errors(found, part, {})
+        logs = np.log(errors(found, part, part.changes) / wholes[setting])
+        ratios, worst = np.exp(logs.mean(axis=0)), logs.mean(axis=0).argmax()
+        spread = logs[:, worst].std(ddof=1) / np.sqrt(options.seeds)
+        usual = {"N": 500, "B": 1, "loss": "Squared"}
+        used = dict(zip(usual, (*setting[:2], setting[2].__name__), strict=True))
+        label = name + "".join(f", {key} = {used[key]}" for key in used if used[key] != usual[key])
+        rows.append(
+            (
+                label,
+                f"{data.geometric_mean(ratios):.3f}",
+                f"{ratios[worst]:.3f} ± {spread:.3f}",
+                names[worst],
+            )
+        )
+        print(*rows[-1], ratios.round(2), flush=True)
+    table = report.table(("Switched off", "Mean ratio", "Worst ratio", "On"), rows)
+    note = f"{len(names)} streams of at most {ROWS:,} rows. Seeds: {options.seeds}."
+    report.publish(options.out, "tree_parts", table, note)
 
 
 def batches(options: argparse.Namespace) -> None:
     rows = []
     for name in "california", "protein":
-        contexts, targets = _data.load(options.data, name)
+        contexts, targets = data.load(options.data, name)
         booster = jboost.OnlineBooster(
             sets.Box(targets.min(), targets.max()), losses.Squared(), num_learners=1000
         )
@@ -131,8 +168,9 @@ def batches(options: argparse.Namespace) -> None:
 def main() -> None:
     parser, choices = report.arguments(__doc__), {"parts": parts, "batches": batches}
     parser.add_argument("--parts", nargs="+", choices=choices, default=list(choices))
-    parser.add_argument("--num-learners", type=int, default=128)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--only", nargs="+", help="words in the names of the heuristics to measure")
+    parser.add_argument("--num-learners", type=int, help="for every heuristic, in place of its own")
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     for part in options.parts:
         choices[part](options)

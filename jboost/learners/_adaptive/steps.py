@@ -14,6 +14,7 @@ from jboost.learners._mixing import Mixer
 _RATE, _PRIOR_ROWS = 14.0, 2.0  # a leaf's step is _RATE/(its rows + _PRIOR_ROWS), before limits
 _DAMPING = 3.0  # keeps the first copies, which weigh most in their own mix, from overshooting
 _RIDGE = 0.2  # λ when the rate's factor is 1; on a noisy stream the factor falls and λ rises
+_STEADINESS = 4  # its power in the horizon, so that a loss which is a little kinked has a short one
 _STILL = 3.0  # the rate's factor rises past this only under drift
 
 
@@ -24,7 +25,7 @@ def horizon(statistics: Statistics, window: int) -> jax.Array:
     only if the loss is about quadratic and the stream is still.
     """
     drift = jnp.maximum(statistics.rate.factor / _STILL, 1)
-    return jax.lax.stop_gradient(window * statistics.curvature.steadiness**4 / drift**2)
+    return jax.lax.stop_gradient(window * statistics.curvature.steadiness**_STEADINESS / drift**2)
 
 
 def replay(
