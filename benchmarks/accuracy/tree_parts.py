@@ -15,7 +15,7 @@ import jboost
 from benchmarks._harness import data, report
 from jboost import learners, losses, sets
 
-ROWS, WIDTH = 8000, 12  # every stream is cut or padded to this, so each variant compiles once
+ROWS, WIDTH = 8000, 20  # every stream is cut or padded to this, so each variant compiles once
 REAL = "california", "concrete", "airfoil", "abalone", "bike_hourly"
 
 

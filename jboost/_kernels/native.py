@@ -64,9 +64,11 @@ def expanded(jaxpr: Jaxpr) -> Jaxpr:
     return partial_eval.lower_jaxpr2(jaxpr) if is_opaque else jaxpr  # type: ignore[attr-defined]
 
 
-def as_kernel(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
+def as_kernel(jaxpr: Jaxpr, has_options: bool = False) -> Callable[..., list[jax.Array]]:
     """The program as a function of its flat arguments, for lowering only."""
-    function = core.jaxpr_as_fun(rewrites.as_loops(expanded(jaxpr)))
+    function = core.jaxpr_as_fun(
+        rewrites.for_kernel(expanded(jaxpr), avoids_library=not has_options)
+    )
 
     def call(*arguments: jax.Array) -> list[jax.Array]:
         passed = {place: x for place, x in enumerate(arguments) if x.size and x.dtype != float0}

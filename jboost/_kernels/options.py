@@ -12,6 +12,12 @@ QUICK_COMPILE: Options = (
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_use_fusion_emitters", False),
 )
+# XLA judges a gather by the size of its table, and shares it among threads. In a light round that
+# gains nothing, and it doubles the time where the cores have no cache in common.
+FEW_THREADS: Options = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
 ONE_KERNEL: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),  # a kernel cannot call this library
     ("xla_cpu_prefer_vector_width", 512),  # a processor without such vectors ignores it

@@ -76,10 +76,11 @@ class Program:
 
         @functools.wraps(self._function)
         def kernel(*arguments: PyTree) -> PyTree:
-            results = native.as_kernel(traced.jaxpr)(*jax.tree.leaves(arguments))
+            results = native.as_kernel(traced.jaxpr, has_options=True)(*jax.tree.leaves(arguments))
             return jax.tree.structure(traced.out_info).unflatten(results)
 
-        if as_kernel and native.is_light(traced.jaxpr):
+        is_light = self._as_kernel and native.is_light(traced.jaxpr)
+        if as_kernel and is_light:
             # A fault of the function's own is raised again by the ordinary program.
             with contextlib.suppress(Exception):
                 lowered = native.checked(lower(kernel, options.ONE_KERNEL))
@@ -87,7 +88,7 @@ class Program:
                     lambda: Compiled(lowered.compile(), True),
                     lambda: Compiled(traced.lower().compile(), False),
                 ]
-        ordinary = lower(self._function, self._tuning)
+        ordinary = lower(self._function, self._tuning + is_light * options.FEW_THREADS)
         return [lambda: Compiled(ordinary.compile(), False)]
 
 

@@ -13,9 +13,10 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from jboost._core.types import Jaxpr
+from jboost._kernels.libraries import without_library
+from jboost._kernels.variants import at, count_up
 
 _FEW_PARTS, _LONG_PART = 4, 16  # under masks, each part is computed for every row
-_SHORT_SUM = 40  # terms, which are written out
 _COMBINE: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": operator.add,
@@ -26,46 +27,47 @@ _COMBINE: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
 }
 
 
-def as_loops(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program, for lowering only: it can no longer be transformed."""
+def for_kernel(jaxpr: Jaxpr, avoids_library: bool) -> Jaxpr:
+    """The same program, for lowering only: it can no longer be transformed.
+
+    XLA hands products and long sums to a library, which a kernel cannot call. Where no compiler
+    option can stop that, `avoids_library` gives them forms that XLA keeps to itself.
+    """
+    again = functools.partial(for_kernel, avoids_library=avoids_library)
     if jaxpr is not getattr(jaxpr, "jaxpr", jaxpr):  # older releases wrap it with its constants
-        return jaxpr.map_jaxpr(as_loops)
-    return jaxpr.replace(eqns=[_rewrite(equation) for equation in jaxpr.eqns])
+        return jaxpr.map_jaxpr(again)
+
+    def inside(param: Any) -> Any:
+        if type(param) is tuple:
+            return tuple(map(inside, param))
+        return again(param) if hasattr(param, "eqns") else param
+
+    def rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
+        params = equation.params
+        if equation.primitive.name == "jboost_fused":  # it is part of a kernel already
+            return _replaced(equation, core.jaxpr_as_fun(again(params["jaxpr"])))
+        if form := _faster_form(equation) or (avoids_library and without_library(equation)):
+            return _replaced(equation, form)
+        if not any(True for _ in core.jaxprs_in_params(params)):
+            return equation
+        return equation.replace(params={key: inside(value) for key, value in params.items()})
+
+    return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
 
 
-def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
+def _faster_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
     if name in _COMBINE and (name != "scatter" or params["update_jaxpr"] is None):
         axes, mode = params["dimension_numbers"], params["mode"]
-        return _replaced(
-            equation, _scatter_by_windows, combine=_COMBINE[name], axes=axes, mode=mode
-        )
-    if name == "dot_general" and _has_two_matrices(equation):
-        axes, result = params["dimension_numbers"][0], equation.outvars[0].aval
-        return _replaced(equation, _product_by_rows, axes=axes, result=result)
+        return functools.partial(_scatter_by_windows, combine=_COMBINE[name], axes=axes, mode=mode)
     if name == "concatenate" and _joins_few_long_parts(equation):
-        return _replaced(equation, _join_by_masks)
-    if name == "jboost_variant":
-        return _replaced(equation, params["form"])
-    if name == "jboost_fused":  # it is part of a kernel already
-        return _replaced(equation, core.jaxpr_as_fun(as_loops(params["jaxpr"])))
-    if not any(True for _ in core.jaxprs_in_params(params)):
-        return equation
-    return equation.replace(params={key: _inside(value) for key, value in params.items()})
+        return _join_by_masks
+    return params.get("form") if name.startswith("jboost_") else None
 
 
-def _replaced(
-    equation: core.JaxprEqn, function: Callable[..., Any], **settings: Any
-) -> core.JaxprEqn:
+def _replaced(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
     results = tuple(variable.aval for variable in equation.outvars)
-    params = {"function": function, "settings": tuple(settings.items()), "results": results}
-    return equation.replace(primitive=_call_p, params=params)
-
-
-def _inside(param: Any) -> Any:
-    if type(param) is tuple:
-        return tuple(map(_inside, param))
-    return as_loops(param) if hasattr(param, "eqns") else param
+    return equation.replace(primitive=_call_p, params={"function": function, "results": results})
 
 
 def _scatter_by_windows(
@@ -136,56 +138,8 @@ def _join_by_masks(*parts: jax.Array) -> jax.Array:
     return joined
 
 
-def _has_two_matrices(equation: Any) -> bool:
-    """XLA hands such a product to a library. It compiles one with a vector itself."""
-    contracted, batched = equation.params["dimension_numbers"]
-    left, right = (variable.aval for variable in equation.invars)
-    inner = math.prod(left.shape[axis] for axis in contracted[0])
-    is_float = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
-    return is_float and not batched[0] and 1 < inner < min(left.size, right.size)
-
-
-def _product_by_rows(
-    left: jax.Array, right: jax.Array, *, axes: tuple[tuple[int, ...], ...], result: Any
-) -> jax.Array:
-    """`jnp.tensordot`, as a sum of outer products, or as a product with each row in turn."""
-    leading = range(len(axes[0]))
-    inner = math.prod(left.shape[axis] for axis in axes[0])
-    left = jnp.moveaxis(left, axes[0], [left.ndim - len(leading) + axis for axis in leading])
-    left = left.reshape(-1, inner).astype(result.dtype)
-    right = jnp.moveaxis(right, axes[1], leading).reshape(inner, -1).astype(result.dtype)
-
-    if inner <= _SHORT_SUM:
-        terms = (left[:, k, None] * right[None, k] for k in range(inner))
-        return functools.reduce(operator.add, terms).reshape(result.shape)
-
-    def write(row: jax.Array, product: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(product, at(left, row) @ right, row, 0)
-
-    empty = jnp.zeros((len(left), right.shape[1]), result.dtype)
-    return count_up(len(left), write, empty).reshape(result.shape)
-
-
-def at(array: jax.Array, *place: jax.Array | int) -> jax.Array:
-    """`array[place]`, for indices that are not negative."""
-    rest = array.shape[len(place) :]
-    start = [jnp.uint32(index) for index in (*place, *(0 for _ in rest))]
-    return jax.lax.dynamic_slice(array, start, (1,) * len(place) + rest).reshape(rest)
-
-
-def count_up(count: int | jax.Array, step: Callable[..., jax.Array], first: jax.Array) -> jax.Array:
-    """`lax.fori_loop` from 0, with a counter that has no sign."""
-    if isinstance(count, int) and count == 1:
-        return step(jnp.uint32(0), first)
-    return jax.lax.while_loop(
-        lambda both: both[0] < jnp.uint32(count),
-        lambda both: (both[0] + 1, step(*both)),
-        (jnp.uint32(0), first),
-    )[1]
-
-
-def _call(*arrays: jax.Array, function: Callable, settings: tuple, results: tuple) -> list:
-    return jax.tree.leaves(function(*arrays, **dict(settings)))
+def _call(*arrays: jax.Array, function: Callable[..., Any], results: tuple) -> list:
+    return jax.tree.leaves(function(*arrays))
 
 
 _call_p = core.Primitive("jboost_rewritten")

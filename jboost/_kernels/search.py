@@ -10,9 +10,9 @@ import numpy as np
 
 from jboost._core.vectors import divide
 from jboost._kernels import variants
-from jboost._kernels.rewrites import at, count_up
 from jboost._kernels.splits import SplitTable, passed
-from jboost._kernels.xla import IN_BOUNDS, pack
+from jboost._kernels.variants import at, count_up
+from jboost._kernels.xla import IN_BOUNDS, stored
 
 _SCORED_LEAVES = 128  # deeper levels are scored within the last 7 splits alone
 _ROWS_A_TURN = 4  # of a loop, whose counter costs as much as a row
@@ -141,8 +141,10 @@ def _add_rows(
     The rows after the first `count` have a tally of 0.
     """
     trees, _, width = totals.shape
-    outcomes = passed(tests, cells.reshape(-1, nodes.shape[1]))
-    bits, masks = pack(outcomes) | 1 << (width - 1), 1 << np.arange(width, dtype=np.int32)
+    outcomes = stored(count > 0, passed(tests, cells.reshape(-1, nodes.shape[1])))
+    # A product, since XLA would compute shifts again for each candidate.
+    masks = 1 << np.arange(width, dtype=np.int32)
+    bits = jnp.tensordot(masks[:-1], outcomes.astype(jnp.int32), axes=1) | masks[-1]
     rows = jnp.where(bits[..., None] & masks[None, None] != 0, tallies[..., None], 0)
     return totals.at[jnp.arange(trees, dtype=jnp.int32)[:, None], nodes].add(rows, **IN_BOUNDS)
 

@@ -5,45 +5,60 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from jboost._kernels import variants
 
 _SHIFTS = 8  # that one pass adds
 
 
-def _sums_before_in_kernel(rows: jax.Array) -> jax.Array:
-    """Each pass adds shifted copies, so that a sum reaches `_SHIFTS` times as far back."""
-    (count, width), sums = rows.shape, rows.ravel()
+def sums_before(rows: jax.Array) -> jax.Array:
+    """For rows of shape (..., count, width), the sum of those before each."""
+    return _sums_before_p.bind(rows, form=_by_shifts)
+
+
+def _by_products(rows: jax.Array) -> jax.Array:
+    """By triangular products, since `cumsum` is slow on a CPU."""
+    *runs, count, width = rows.shape
+    # A block size that divides the count saves a pad, which is slow too.
+    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
+    blocks = jnp.pad(rows.mT.reshape(-1, count), ((0, 0), (0, -count % size)))
+    blocks = blocks.reshape(len(blocks), -1, size)
+    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
+    if count > size:
+        sums += _by_products((sums[..., -1] + blocks[..., -1]).T).T[..., None]
+    return sums.reshape(*runs, width, -1)[..., :count].mT
+
+
+def _by_shifts(rows: jax.Array) -> jax.Array:
+    """For one kernel. Each pass adds shifted copies, so that a sum reaches further back."""
+    count, width = rows.shape[-2:]
+    sums = rows.reshape(-1, count * width)
     zero = variants.never(rows).astype(jnp.uint32)  # or XLA would pad, with a branch at each number
 
     def shifted(sums: jax.Array, shifts: range) -> list[jax.Array]:
-        room = jnp.zeros(shifts[-1] * width + sums.size, sums.dtype)
-        room = jax.lax.dynamic_update_slice(room, sums, [zero + shifts[-1] * width])
-        return [room[(shifts[-1] - shift) * width :][: sums.size] for shift in shifts]
+        room = jnp.zeros((len(sums), (shifts[-1] + count) * width), sums.dtype)
+        room = jax.lax.dynamic_update_slice(room, sums, [zero, zero + shifts[-1] * width])
+        return [room[:, (shifts[-1] - shift) * width :][:, : count * width] for shift in shifts]
 
     first, reach = 1, 1
     while first or reach < count - 1:
         shifts = range(first, min(first + _SHIFTS * reach, max(count, 2)), reach)
         sums, first, reach = functools.reduce(jnp.add, shifted(sums, shifts)), 0, _SHIFTS * reach
-    return sums.reshape(rows.shape)
+    return variants.computed_once(sums).reshape(rows.shape)
 
 
-@variants.in_kernel(_sums_before_in_kernel)
-def sums_before(rows: jax.Array) -> jax.Array:
-    """For rows of shape (count, width), the sum of those before each."""
-    return _sums_by_products(rows)
-
-
-def _sums_by_products(rows: jax.Array) -> jax.Array:
-    """By triangular products, since `cumsum` is slow on a CPU."""
-    count, width = rows.shape
-    # A block size that divides the count saves a pad, which is slow too.
-    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
-    blocks = jnp.pad(rows.T, ((0, 0), (0, -count % size))).reshape(width, -1, size)
-    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")
-    if count > size:
-        sums += _sums_by_products((sums[..., -1] + blocks[..., -1]).T).T[..., None]
-    return sums.reshape(width, -1)[:, :count].T
+# It has rules of its own, so that a kernel keeps its second form under `vmap` and `grad`.
+_sums_before_p = core.Primitive("jboost_sums_before")
+_sums_before_p.def_impl(lambda rows, form: _by_products(rows))
+_sums_before_p.def_abstract_eval(lambda rows, form: rows)
+mlir.register_lowering(_sums_before_p, mlir.lower_fun(_sums_before_p.impl, multiple_results=False))
+ad.deflinear(_sums_before_p, lambda sums, form: [jnp.flip(sums_before(jnp.flip(sums, -2)), -2)])
+batching.primitive_batchers[_sums_before_p] = lambda rows, axes, form: (
+    sums_before(jnp.moveaxis(rows[0], axes[0], 0)),
+    0,
+)
 
 
 def running_sums(rows: jax.Array) -> jax.Array:

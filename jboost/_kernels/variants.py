@@ -53,6 +53,22 @@ def computed_once(array: jax.Array) -> jax.Array:
     return jax.lax.cond(never(array), jnp.zeros_like, lambda same: same, array)
 
 
+def at(array: jax.Array, *place: jax.Array | int) -> jax.Array:
+    """`array[place]`, for indices that are not negative."""
+    rest = array.shape[len(place) :]
+    start = [jnp.uint32(index) for index in (*place, *(0 for _ in rest))]
+    return jax.lax.dynamic_slice(array, start, (1,) * len(place) + rest).reshape(rest)
+
+
+def count_up(count: int | jax.Array, step: Callable[..., jax.Array], first: jax.Array) -> jax.Array:
+    """`lax.fori_loop` from 0, with a counter that has no sign."""
+    return jax.lax.while_loop(
+        lambda both: both[0] < jnp.uint32(count),
+        lambda both: (both[0] + 1, step(*both)),
+        (jnp.uint32(0), first),
+    )[1]
+
+
 def _first_form(*arrays: jax.Array, jaxpr: Jaxpr, form: object) -> list[jax.Array]:
     return core.jaxpr_as_fun(jaxpr)(*arrays)
 

@@ -135,6 +135,12 @@ def test_a_heavy_round_is_left_to_the_ordinary_program():
     assert not asks_for_a_kernel(fused(repeat), np.ones((128, 128)))
 
 
+@pytest.mark.slow
+def test_the_default_booster_is_a_kernel_under_a_users_jit():
+    booster = jboost.OnlineBooster(sets.Box(-2.0, 2.0), losses.Squared())
+    assert asks_for_a_kernel(jboost.run, booster, cases.start(booster), CONTEXTS, TARGETS)
+
+
 def test_a_users_gradient_is_a_kernel_and_is_right(monkeypatch):
     booster = cases.booster(learners.Ridge())
     state = cases.start(booster)
@@ -184,20 +190,30 @@ def test_scatters_and_products_become_loops_with_the_same_results():
             jax.vmap(lambda row, place: row.at[place].add(1.0, mode="drop"))(table[:4], columns),
             table.at[rows[:0]].add(1.0),
             table.T @ table,
+            jnp.tile(table, 10).T @ jnp.tile(table, 10) @ jnp.tile(table, 10).T,
+            jnp.tile(table, (10, 100)).sum(axis=0) + jnp.tile(table, (10, 100)).max(),
+            jnp.einsum("tl,tlc->tc", jnp.tile(table, 20), jnp.tile(table[..., None], (1, 20, 9))),
             jnp.einsum("abc,cbd->ad", table.reshape(2, 3, 5), table.reshape(5, 3, 2)),
         )
 
     arguments = jnp.arange(30.0).reshape(6, 5), jnp.array([1, 1, 9, -2]), jnp.array([4, -1, 0, 5])
-    rewritten = jax.jit(core.jaxpr_as_fun(rewrites.as_loops(jax.make_jaxpr(many)(*arguments))))
-    assert "hlo.scatter" not in rewritten.lower(*arguments).as_text()
-    assert_same(tuple(rewritten(*arguments)), jax.jit(many)(*arguments))
+    rewritten = jax.jit(
+        core.jaxpr_as_fun(rewrites.for_kernel(jax.make_jaxpr(many)(*arguments), True))
+    )
+    lowered = rewritten.lower(*arguments)
+    assert "hlo.scatter" not in lowered.as_text() and "ynn" not in lowered.compile().as_text()
+    assert_close(tuple(rewritten(*arguments)), jax.jit(many)(*arguments))
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (9, 1), (10, 2), (500, 1)])
+@pytest.mark.parametrize("shape", [(1, 1), (10, 2), (67, 3)])
 def test_both_forms_of_the_running_sum_are_right(shape):
     rows = np.random.default_rng(0).normal(size=shape)
     for program in programs.Program(sums_before), jax.jit(sums_before):
         assert_close(program(jnp.asarray(rows)), np.cumsum(rows, axis=0) - rows, 1e-4)
+    slopes = jax.vmap(jax.grad(lambda rows: sums_before(rows).sum()), 1, 1)
+    later = np.broadcast_to(np.arange(shape[0])[::-1, None, None], (shape[0], 2, shape[1]))
+    for program in programs.Program(slopes), jax.jit(slopes):
+        assert_same(program(jnp.ones(later.shape)), later)
 
 
 def test_a_kernel_may_ignore_its_arguments():
