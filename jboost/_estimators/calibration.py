@@ -26,6 +26,7 @@ class Calibration(Record):
 
     losses: np.ndarray = dataclasses.field(default_factory=_HANDICAPS.copy)
     usual_weight: UsualWeight = dataclasses.field(default_factory=UsualWeight)
+    played: list[list[float]] = dataclasses.field(default_factory=list)  # scores, under a delay
 
     def apply(self, scores: np.ndarray) -> np.ndarray:
         best = self.losses.argmin()
@@ -43,6 +44,23 @@ class Calibration(Record):
             if weight:
                 self.losses = (1 - 1 / _MEMORY) * self.losses + self.usual_weight.see(weight) * loss
         return candidates[rows, chosen]
+
+    def learn_late(
+        self, scores: np.ndarray, labels: np.ndarray, weights: np.ndarray, delay: int
+    ) -> np.ndarray:
+        """`learn`, where a row comes at weight 0, and with its label after `delay` more have.
+
+        It is judged by the scores that it got the first time, as those are what users see.
+        """
+        probabilities = np.empty(scores.shape)
+        for row, weight in enumerate(weights.tolist()):
+            probabilities[row] = self.apply(scores[row])
+            if not weight:
+                self.played.append(scores[row].tolist())
+                del self.played[: -delay - 1]
+            elif len(self.played) > delay and labels[row] < len(self.played[0]):
+                self.learn(np.array(self.played[:1]), labels[[row]], weights[[row]])
+        return probabilities
 
 
 def _probabilities(scores: np.ndarray, offset: np.ndarray, power: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ in place is in pieces for a moment, so the caller only waits, and a handler may 
 
 import contextlib
 import contextvars
+import functools
 import os
 import queue
 import sys
@@ -15,6 +16,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+
+from jboost.learners import late_by, rows_late
 
 # Those of JAX's settings that a caller may have changed for its own thread only.
 _FLAGS: tuple[Any, ...] = (
@@ -41,6 +44,8 @@ class Job:
     def __init__(self, function: Callable[[], Any]) -> None:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             function = jax.disable_jit()(function)
+        if rows := rows_late():
+            function = functools.partial(_late, rows, function)
         self._unclaimed = [(function, [flag.value for flag in _FLAGS], contextvars.copy_context())]
         self._outcome: tuple[Any, BaseException | None] | None = None
         self._running = threading.Lock()
@@ -91,6 +96,11 @@ def with_flags(flags: Sequence[Any], values: list[object], function: Callable[[]
         for flag, value in zip(flags, values, strict=True):
             if flag.value != value:
                 stack.enter_context(flag(value))
+        return function()
+
+
+def _late(rows: int, function: Callable[[], Any]) -> Any:
+    with late_by(rows - rows_late()):
         return function()
 
 

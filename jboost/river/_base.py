@@ -22,7 +22,7 @@ from jboost._estimators.tables.dicts import Features
 from jboost._estimators.tables.frame_rows import Dict, dicts_of
 from jboost._estimators.tables.slots import Slots
 from jboost._estimators.tables.values import CODE, NUMBER
-from jboost.learners import WeakLearner
+from jboost.learners import WeakLearner, rows_late
 from jboost.online import OnlineBooster
 
 _PIECE = 2048  # rows between chances to interrupt
@@ -133,7 +133,7 @@ class RiverEstimator(Cloneable):
         is_plain = type(x) is dict and _NUMBERS.issuperset(map(type, x.values()))
         if is_usual and is_plain and slots.taken and slots.notations.keys().isdisjoint(x):
             features = slots.read(x)
-            if features.keys() <= slots.taken.keys():
+            if features.keys() <= slots.taken.keys() and not rows_late():
                 self._unseen_.append((features, target))
                 if len(self._unseen_) >= MOST_CALLS + _LONGEST_QUEUE:
                     self._uninterrupted(self._play)
@@ -178,7 +178,8 @@ class RiverEstimator(Cloneable):
             x = dicts[row]
             features = slots.read(x, warn=False) if slots.note(x) else rows[row]
             self._enqueue(features, targets[row], weights[row])
-        if is_first or len(self._queue_) >= _LONGEST_QUEUE:  # a learner's faults show at once
+        # A learner's faults show at once, and the caller's `late_by` may end before the next call.
+        if is_first or rows_late() or len(self._queue_) >= _LONGEST_QUEUE:
             self._play()
 
     def _see(self) -> None:

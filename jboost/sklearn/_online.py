@@ -14,7 +14,7 @@ from jboost._estimators.online.guards import exclusive
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.settings import Seed, check_seed
 from jboost._estimators.tables.contexts import Contexts
-from jboost.learners import AdaptiveTrees, WeakLearner
+from jboost.learners import AdaptiveTrees, WeakLearner, late_by
 from jboost.sklearn._base import Estimator
 
 _PIECE = 2048  # rows between chances to interrupt
@@ -91,18 +91,18 @@ class OnlineEstimator(Estimator):
                 for old, new in pairs
             ]
         features, targets, weights = piece
-        played, arrived = (
+        played, num_arrived = (
             np.arange(len(weights) - count, len(weights)),
-            np.arange(max(len(weights) - delay, 0)),
+            max(len(weights) - delay, 0),
         )
-        order = np.argsort(
-            np.concatenate([played, arrived + min(delay, len(weights))]), kind="stable"
-        )
-        if not len(order):
-            return np.empty((0, 0))
+        arrived = np.flatnonzero(weights[:num_arrived])
+        times = np.concatenate([played, arrived + min(delay, len(weights))])
+        order, predictions = np.argsort(times, kind="stable"), np.empty((0, 0))
         rows, is_played = np.concatenate([played, arrived])[order], order < count
-        predictions = self._play(features[rows], targets[rows], weights[rows] * ~is_played)
-        self._waiting_ = [column[len(arrived) :].copy() for column in piece]
+        if len(rows):
+            with late_by(delay):
+                predictions = self._play(features[rows], targets[rows], weights[rows] * ~is_played)
+        self._waiting_ = [column[num_arrived:].copy() for column in piece]
         if not delay:
             del self._waiting_
         return predictions[is_played]

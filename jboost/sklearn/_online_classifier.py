@@ -11,7 +11,7 @@ from jboost._estimators.online.classification import Classification
 from jboost._estimators.online.guards import exclusive
 from jboost._estimators.settings import Seed
 from jboost._estimators.tables.contexts import Contexts
-from jboost.learners import WeakLearner
+from jboost.learners import WeakLearner, rows_late
 from jboost.online import OnlineBooster
 from jboost.sklearn._base import read_labels
 from jboost.sklearn._online import OnlineEstimator, check_delay
@@ -196,7 +196,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         known = _extended(self._labels_, labels[weights > 0])
         numbers = {label: number for number, label in enumerate(known.tolist())}
         numbered = np.array([numbers.get(label, 0) for label in labels.tolist()])
-        probabilities = self._model_.learn(contexts, numbered, weights)
+        probabilities = self._model_.learn(contexts, numbered, weights, rows_late())
         self._labels_ = known
         return probabilities
 

@@ -147,11 +147,12 @@ def test_a_pickle_holds_the_same_model_as_its_file(version, name, tmp_path):
             assert saved(pickle.loads(pickle.dumps(model))) == saved(model)
 
 
-@pytest.mark.slow
-def test_a_default_bandit_that_version_1_pickled_predicts_the_same_and_goes_on():
-    name, loaded = AMBIGUOUS[1], unpickled(*AMBIGUOUS)
-    np.testing.assert_allclose(predictions(name, loaded), FIXTURES[AMBIGUOUS], rtol=1e-3, atol=1e-4)
-    assert np.isfinite(predictions(name, go_on(name, loaded, slice(0, 5)))).all()
+def test_a_default_bandit_that_version_1_pickled_is_whole_once_its_learner_is_named(tmp_path):
+    bandit, state = unpickled(*AMBIGUOUS)
+    trees = jboost.learners.AdaptiveTrees(window=1024, max_step=0.5, prior=0.0)
+    jboost.save(tmp_path / "from-pickle", bandit.replace(learner=trees), state)
+    jboost.save(tmp_path / "from-file", *load(*AMBIGUOUS))
+    assert (tmp_path / "from-pickle").read_bytes() == (tmp_path / "from-file").read_bytes()
 
 
 def test_the_results_that_version_1_pickled_open():

@@ -7,6 +7,7 @@ import pytest
 from sklearn.metrics import log_loss
 from sklearn.utils.class_weight import compute_sample_weight
 
+from jboost._estimators.calibration import Calibration
 from jboost.sklearn import OnlineClassifier
 from tests.estimators.streams import (
     NUM_LEARNERS,
@@ -181,3 +182,14 @@ def test_calibration_lowers_the_log_loss_and_keeps_the_labels():
     found, scores = (m.predict_proba_then_learn(X, Y, CLASSES) for m in (model, raw))
     np.testing.assert_array_equal(found.argmax(axis=1), scores.argmax(axis=1))
     assert log_loss(Y, found) < 0.9 * log_loss(Y, scores)
+
+
+def test_under_a_delay_the_calibration_is_judged_by_what_was_played():
+    features, labels = classification(300)
+    weights = np.arange(300) % 7 > 0
+    model, twin = OnlineClassifier(num_learners=NUM_LEARNERS), Calibration()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Calibration, "apply", lambda self, scores: scores)
+        scores = model.predict_proba_then_learn(features, labels, ["a", "b", "c"], weights, delay=5)
+    twin.learn(scores[:-5], np.searchsorted(model.classes_, labels[:-5]), 1.0 * weights[:-5])
+    np.testing.assert_allclose(model._model_.calibration.losses, twin.losses)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 
 import jboost
 from jboost import learners, losses, sets
@@ -363,14 +364,29 @@ def test_a_delay_is_a_loop_that_learns_each_row_late():
     for row in range(30):
         expected.append(plain.predict(X[[row]])[0])
         if row >= 4:
-            plain.partial_fit(X[[row - 4]], Y[[row - 4]])
+            with learners.late_by(4):
+                plain.partial_fit(X[[row - 4]], Y[[row - 4]])
     np.testing.assert_allclose(
         model.predict_then_learn(X[:30], Y[:30], delay=4), expected, atol=1e-4
     )
     assert model.n_samples_seen_ == 26
-    assert snapshot(model.partial_fit(X[:0], Y[:0])) == snapshot(new().partial_fit(X[:30], Y[:30]))
+    assert snapshot(model.partial_fit(X[:0], Y[:0])) == snapshot(
+        plain.partial_fit(X[26:30], Y[26:30])
+    )
     with pytest.raises(ValueError, match="delay must be at least 0"):
         model.predict_then_learn(X, Y, delay=-1)
+
+
+@pytest.mark.parametrize("has_categories", [False, True])
+@pytest.mark.parametrize("stream", ["correlated noise", "cycle"])
+def test_late_targets_leave_it_no_worse_than_a_constant(stream, has_categories):
+    rng, rows = np.random.default_rng(1), np.arange(4000)
+    noise = scipy.signal.lfilter([1], [1, -0.9], rng.normal(size=len(rows)))
+    targets = np.sin(2 * np.pi * rows / 48) if stream == "cycle" else noise
+    table = pd.DataFrame(regression(len(rows))[0]).rename(columns=str)
+    if has_categories:  # it takes the place of four numbers
+        table = table.iloc[:, 4:].assign(town=rng.choice(list("abcdefgh"), len(rows)))
+    assert late_error(new().predict_then_learn(table, targets, delay=24), targets) < 1.05
 
 
 def test_feature_importances_pick_out_the_columns_that_matter(model):

@@ -98,10 +98,12 @@ class Classification(Record):
         scores = self._combine(lambda head: head.predict(contexts))
         return self.calibration.apply(scores) if self.calibration else scores
 
-    def learn(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def learn(
+        self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray, delay: int = 0
+    ) -> np.ndarray:
         """Returns each row's probabilities before it was learnt, with 0 for classes yet to come."""
         if len(labels) and labels.max() < self.num_classes:
-            return self._learn_known(contexts, labels, weights)
+            return self._learn_known(contexts, labels, weights, delay)
         needed = np.where(weights > 0, labels + 1, 0)
         known = np.maximum.accumulate(np.append(self.num_classes, needed))
         probabilities = np.zeros((len(labels), known[-1]))
@@ -112,7 +114,7 @@ class Classification(Record):
                 first = self._learn_known(contexts[[start]], np.zeros(1, int), np.zeros(1))[0]
                 self.declare(int(needed[start]))
             rows = slice(start, stop)
-            learnt = self._learn_known(contexts[rows], labels[rows], weights[rows])
+            learnt = self._learn_known(contexts[rows], labels[rows], weights[rows], delay)
             probabilities[rows, : self.num_classes] = learnt
             if first is not None:
                 probabilities[start] = np.pad(first, (0, known[-1] - len(first)))
@@ -158,10 +160,12 @@ class Classification(Record):
         return np.mean([head.categories.importances(head.driver) for head in self.heads], axis=0)
 
     def _learn_known(
-        self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray
+        self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray, delay: int = 0
     ) -> np.ndarray:
         scores = self._combine(lambda head: head.learn(contexts, labels, weights))
         self.recent.add(contexts, labels, weights)
+        if self.calibration and delay and scores.size:
+            return self.calibration.learn_late(scores, labels, weights, delay)
         return self.calibration.learn(scores, labels, weights) if self.calibration else scores
 
     def _combine(self, act: Callable[[Head], np.ndarray]) -> np.ndarray:

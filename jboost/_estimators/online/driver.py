@@ -56,7 +56,7 @@ class Driver(Resident):
         The program must run no Python. It is `None` if there is none such yet, or JAX has none.
         """
         table = self._empty_table(1 + self._action_size + width)
-        program = self._programs.get((_play, table.shape))
+        program = self._compiled(_play, table)
         call = getattr(program and program.function, "_call", None)
         is_native = type(call).__name__ == "PjitFunction"
         is_native &= jax.enable_x64.value == (self.dtype is np.float64)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jboost._estimators.online.driver import Driver
+from jboost.learners import rows_late
 
 MOST_CALLS = 256  # before the host catches up
 
@@ -34,7 +35,7 @@ class Lane:
         self._journal: list[tuple[int, Any]] = [(0, (arrays, None))]  # rows learnt, and results
         self._is_open = [True]
         self._is_free = self._call is not None
-        self._is_x64 = jax.enable_x64.value
+        self._setting = jax.enable_x64.value, rows_late()  # for which the program was made
         self.num_learnt = 0
 
     def play(self, position: int, contexts: list[np.ndarray], targets: list) -> Any:
@@ -46,7 +47,7 @@ class Lane:
         if not (was_free and position == self.num_learnt and len(self._journal) <= MOST_CALLS):
             return None
         coded = [self._steady.target(target) for target in targets]
-        if self._is_x64 != jax.enable_x64.value or (coded and coded[0] is None):
+        if self._setting != (jax.enable_x64.value, rows_late()) or (coded and coded[0] is None):
             return None
         table, count, journal = self._table, len(targets), self._journal
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite

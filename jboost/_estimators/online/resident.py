@@ -13,6 +13,7 @@ from jboost._estimators.online.packing import Packing, host_copy, packing_of
 from jboost._estimators.records import Record
 from jboost._kernels import loop, options, programs
 from jboost._kernels.programs import Compiled, Program
+from jboost.learners import rows_late
 from jboost.run import upkeep
 
 # A step takes a row, and returns the next state and a result. A question takes rows and integers.
@@ -63,7 +64,7 @@ class Resident(Record):
         """
         if jax.enable_x64.value != (is_wide := self.dtype is np.float64):
             return jax.enable_x64(is_wide)(self.play)(step, table, count)
-        rounds = self._programs.get((step, table.shape)) or self._prepare(step, table)
+        rounds = self._compiled(step, table) or self._prepare(step, table)
         start, parts = 0, []
         while start < count:
             span = np.uint32(start * _SPAN + count)
@@ -98,6 +99,9 @@ class Resident(Record):
             is_due = bool(upkeep.is_due(self.algorithm, state))
         self.arrays = jax.device_put(self.packings[1].pack(state, np))
 
+    def _compiled(self, step: Step, table: np.ndarray) -> Compiled | None:
+        return self._programs.get((step, table.shape, rows_late()))
+
     def _prepare(self, step: Step, table: np.ndarray) -> Compiled:
         """On a CPU, upkeep is a program apart, which another thread compiles meanwhile."""
         arguments = self._on_device(), self.arrays
@@ -105,7 +109,7 @@ class Resident(Record):
         if is_apart := programs.is_on_one_cpu(arguments) and upkeep.applies(self.algorithm, state):
             self._programs["upkeep"] = upkeep.prepare(self.algorithm, state)
         rounds = _playing(self.packings, step, is_apart).compile(*arguments, table, np.uint32(0))
-        return self._programs.setdefault((step, table.shape), rounds)
+        return self._programs.setdefault((step, table.shape, rows_late()), rounds)
 
     def _on_device(self) -> list[jax.Array]:
         """Loading touches no device, so that a forked worker gets as far as its clear error."""
