@@ -127,7 +127,7 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
 
         # Obtain the loss f, and create f̂.
         rows = ScreenedRows.of(self, actions, targets, weights)
-        surrogate = surrogate.observe(actions, rows.targets, rows.weights)
+        surrogate = surrogate.observe(actions, rows.targets, rows.weights, contexts)
 
         # Pass to each Wⁱ the linear loss x ↦ ∇f̂(xⁱ⁻¹)·x.
         gradients = surrogate.gradients(points, actions, rows.targets, contexts=contexts)
@@ -135,6 +135,7 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         feedback = Feedback(gradients, points, weights, weak_actions)
         feedback, mixer = over_rows(Feedback.only_if, feedback, rows.valid), self._mixer(surrogate)
         stack = learner.update_stack(state.learners, contexts, feedback, mixer)
+        surrogate = surrogate.learn(lasts, actions, rows.targets, rows.weights, contexts)
 
         info = OnlineInfo(actions, rows.losses(self.loss, actions), ~rows.valid)
         return state.replace(learners=stack, gauge=surrogate.gauge), info
@@ -165,7 +166,8 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
     @jax.jit
     def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
         is_derived = self.delta is None and self.kappa is None
-        gauge = Gauge.empty(self.loss, self.decision_set) if is_derived else None
+        features = context.size if as_stacked(self.learner).plays_in_any_set else 0
+        gauge = Gauge.empty(self.loss, self.decision_set, features) if is_derived else None
         mixer = self._mixer(self._surrogate(gauge))
         stack = as_stacked(self.learner).init_stack(key, context, mixer)
         return self._noted(OnlineState(stack, context.shape, gauge))
@@ -214,6 +216,6 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         _, points, lasts = self._mixes(state, contexts)
         actions = over_rows(surrogate.action, lasts, contexts)
         rows = ScreenedRows.of(self, actions, targets, jnp.ones(len(contexts)))
-        surrogate = surrogate.observe(actions, rows.targets, rows.weights)
+        surrogate = surrogate.observe(actions, rows.targets, rows.weights, contexts)
         gradients = surrogate.gradients(points, actions, rows.targets, contexts=contexts)
         return gradients, rows.where_finite(gradients).valid

@@ -60,6 +60,7 @@ class Descent(learners.WeakLearner):
 LEARNER_ARGUMENTS = {
     "Damped": (Descent(),),
     "Hedge": (jnp.sign,),
+    "LinearBase": (learners.RandomTrees(),),
     "Parametric": (lambda key, context: jnp.zeros_like(context), jnp.dot),
     "Weakened": (learners.Ridge(), 0.5),
 }

@@ -60,6 +60,8 @@ class Centred(NamedTuple):
     explore_rate: jax.Array
 
     def first_state(self, state: OnlineState) -> CentredState:
+        # A linear base and its guard against wild rows would take the estimates for outliers.
+        state = state.replace(gauge=state.gauge and state.gauge._replace(costs=None))
         return CentredState(**vars(state), mean_cost=jnp.zeros(()), num_costs=jnp.zeros(()))
 
     def mean_cost(self, state: OnlineState) -> Scalar:

@@ -32,42 +32,50 @@ _DIAGONALS: dict[type, Callable[[jax.Array], jax.Array]] = {
 }
 
 
-def empty_gauge(loss: Loss, decision_set: ConvexSet) -> Gauge | None:
+def empty_gauge(loss: Loss, decision_set: ConvexSet, num_features: int) -> Gauge | None:
     """Even if the loss has nothing to show, a gauge holds the plane that the set lies in."""
-    return Gauge.empty(loss, decision_set) or Gauge.empty(Linear(), decision_set)
+    return Gauge.empty(loss, decision_set, num_features) or Gauge.empty(Linear(), decision_set)
 
 
 def measured(surrogate: Surrogate, rows: DataSet) -> Surrogate:
-    """Reads how nearly linear and how steep the loss is, at the centre of the set."""
+    """Reads how nearly linear and how steep the loss is, and fits the base of a regression."""
     if not (surrogate.loss.may_be_nearly_linear or surrogate.loss.may_be_steep):
         return surrogate
-    center = jnp.asarray(surrogate.decision_set.center, float)
-    centers = jnp.broadcast_to(center, (len(rows.weights), *center.shape))
-    return surrogate.observe(centers, rows.targets, rows.weights)
+    return surrogate.fit(rows.targets, rows.weights, rows.contexts)
 
 
-def start_and_step(surrogate: Surrogate, rows: DataSet) -> tuple[jax.Array, jax.Array]:
-    """h⁰, which stands for the best constant action, and the typical step from it."""
+def constant_and_step(surrogate: Surrogate, rows: DataSet) -> tuple[jax.Array, jax.Array]:
+    """The best constant action, and the typical step from it."""
+    loss, decision_set = surrogate.loss, surrogate.decision_set
 
-    def in_the_set() -> tuple[jax.Array, jax.Array]:
-        start = _best_constant(surrogate.loss, surrogate.decision_set, rows)
-        return start, _typical_step(surrogate.loss, surrogate.flat_set, rows, start)
+    def by_descent() -> tuple[jax.Array, jax.Array]:
+        start = _best_constant(loss, decision_set, rows)
+        return start, _typical_step(loss, surrogate.flat_set, rows, start)
 
-    def mean_aim(action: jax.Array) -> jax.Array:
-        assert isinstance(surrogate, CostRegression)
-        return rows.mean(jax.vmap(surrogate.aim, (None, 0))(action, rows.targets))
+    def by_corners() -> tuple[jax.Array, jax.Array]:
+        """Frank-Wolfe steps, of which a linear loss needs one."""
 
-    def regressed() -> tuple[jax.Array, jax.Array]:
-        start = mean_aim(jnp.asarray(surrogate.decision_set.center, float))
-        if surrogate.regresses is not True:  # the aim then moves with the action
-            start = jax.lax.fori_loop(
-                0, _CONSTANT_STEPS, lambda _, mix: mean_aim(surrogate.action(mix)), start
-            )
-        return start, jnp.ones(())
+        def step(i: jax.Array, action: jax.Array) -> jax.Array:
+            slope = rows.mean(jax.vmap(loss.gradient_at, (None, 0))(action, rows.targets))
+            corner = jnp.asarray(decision_set.minimize_linear(slope), float)
+            return action + 2 / (i.astype(float) + 2) * (corner - action)
+
+        count = 1 if surrogate.regresses is True else _CONSTANT_STEPS
+        center = jnp.asarray(decision_set.center, float)
+        return jax.lax.fori_loop(0, count, step, center), jnp.ones(())
 
     if isinstance(surrogate.regresses, bool):
-        return regressed() if surrogate.regresses else in_the_set()
-    return jax.lax.cond(surrogate.regresses, regressed, in_the_set)
+        return by_corners() if surrogate.regresses else by_descent()
+    return jax.lax.cond(surrogate.regresses, by_corners, by_descent)
+
+
+def mean_aim(surrogate: Surrogate, rows: DataSet) -> jax.Array:
+    """The mix that a regression starts from. With a linear base it is close to the centre."""
+    center = jnp.asarray(surrogate.decision_set.center, float)
+    if not isinstance(surrogate, CostRegression):
+        return center
+    centers = jnp.broadcast_to(center, (len(rows.weights), *center.shape))
+    return rows.mean(surrogate.aims(centers, rows.targets, rows.contexts))
 
 
 def _best_constant(loss: Loss, decision_set: ConvexSet, rows: DataSet) -> jax.Array:
@@ -184,9 +192,10 @@ def curvatures(
     return jnp.where(is_uneven, 0.1 + 0.9 * secants / jnp.maximum(mean, 1e-4), 1)
 
 
-def unit_gradients(decision_set: ConvexSet, rows: DataSet, gradients: jax.Array) -> jax.Array:
+def unit_gradients(surrogate: Surrogate, rows: DataSet, gradients: jax.Array) -> jax.Array:
     """Gradients that rank hypotheses as these do, and of which the longest has norm 1."""
-    gradients = jax.vmap(decision_set.parallel_part)(gradients)
+    in_plane = jax.vmap(surrogate.flat_set.parallel_part)(gradients)
+    gradients = jnp.where(surrogate.regresses, gradients, in_plane)
     flat = jnp.where(rows.weights[:, None] > 0, gradients.reshape(len(gradients), -1), 0)
     square = jnp.max(jnp.sum(flat**2, axis=1))
     return (flat * jax.lax.rsqrt(jnp.where(square > 0, square, 1))).reshape(gradients.shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jboost._core.types import PyTree, Scalar
 from jboost.batch import _rows
+from jboost.batch._corners import Corners
 from jboost.batch._rows import DataSet
 from jboost.batch._stages import Keys, StageRule, start_at
 from jboost.batch._state import BatchState, Stage, with_room_for
@@ -42,6 +43,9 @@ def fit(
     state = state.replace(validated=validation is not None, skipped=rows.skipped + held_skipped)
     if validation is not None:
         validation = validation._replace(contexts=state.as_learnt(validation.contexts))
+    surrogate, exact = rule.surrogate(state), rule
+    if surrogate.regresses is True and surrogate.decision_set.minimizer_is_costly:
+        rule = rule.replace(corners=Corners.played(surrogate, state.start, rows.contexts))
     data = rows if isinstance(data, DataSet) else data
     # A branch makes the host wait for an accelerator, so there is none where all stages run.
     may_idle = bool(resume) or validation is not None or last_stage is not None
@@ -70,7 +74,13 @@ def fit(
         return _Progress(state, mixes, held_mixes, best_loss), None
 
     start = _catch_up(rule, state, data, validation, bool(resume))
-    return jax.lax.scan(visit, start, (jnp.arange(count, dtype=jnp.int32), later))[0].state
+    state, mixes, *_ = jax.lax.scan(visit, start, (jnp.arange(count, dtype=jnp.int32), later))[0]
+    if rule.corners is None or mixes is None:
+        return state
+    losses = state.stages.train_loss.at[state.stages_run - 1].set(
+        exact.mean_loss(state, rows, mixes)
+    )
+    return state.replace(stages=state.stages._replace(train_loss=losses))
 
 
 def _catch_up(

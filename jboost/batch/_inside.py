@@ -15,7 +15,10 @@ def predict(rule: StageRule, state: BatchState, context: jax.Array, count: Scala
     """The action after `count` stages, for one context or for each of many."""
     if context.shape == state.context_shape:
         return predict(rule, state, context[None], count)[0]
-    return jax.vmap(rule.surrogate(state).action)(rule.replay(state, context, count)[0], context)
+    actions = jax.vmap(rule.surrogate(state).action)(rule.replay(state, context, count)[0], context)
+    return (
+        actions if state.constant is None else jnp.where(count > 0, actions, state.constant[None])
+    )
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jboost._core import checks
 from jboost._core.types import PyTree, Target
 from jboost._core.vectors import divide
-from jboost.losses import Loss
+from jboost.losses import Linear, Loss
 from jboost.sets import ConvexSet
 
 
@@ -68,7 +68,8 @@ def _screen(
 
     def screen(target: Target) -> tuple[Target, jax.Array]:
         target, valid = loss.screen_target(target, center.shape)
-        value, gradient = jax.value_and_grad(loss.value_at)(center, target)
+        value, gradient = loss.value_at(center, target), loss.gradient_at(center, target)
+        value = 0 if isinstance(loss, Linear) else value  # the centre may be forbidden
         return target, valid & jnp.isfinite(value + jnp.sum(gradient**2))
 
     targets, good_targets = jax.vmap(screen)(targets)

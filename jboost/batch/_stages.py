@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jboost._core.struct import Struct, static
 from jboost._core.types import PyTree, Scalar, Setting
 from jboost.batch import _choices, _rows
+from jboost.batch._corners import Corners
 from jboost.batch._rows import DataSet
 from jboost.batch._state import BatchState, Stage
 from jboost.extension import Surrogate, choose_surrogate
@@ -38,6 +39,7 @@ class StageRule(Struct):
     kappa: Setting
     subsample: float = static()
     may_regress: bool = static()
+    corners: Corners | None = None  # if given, the recorded losses are those of the best of these
 
     def fit_stage(
         self, keys: Keys, i: jax.Array, state: BatchState, rows: DataSet, mixes: jax.Array
@@ -60,27 +62,32 @@ class StageRule(Struct):
         step = self.step(state, hypothesis, rows.contexts, mixes)
 
         def slope(eta: jax.Array) -> jax.Array:
-            return rows.mean_dot(gradients_at(step(eta)), direction)
+            return judges.mean_dot(gradients_at(step(eta)), direction)
 
-        direction = step(1.0) - mixes
+        direction, judges = step(1.0) - mixes, self._judges(surrogate, keys, rows)
         gap = -rows.mean_dot(gradients, direction)
         if self.learning_rate is None:
             eta = self.mixer.etas[i]
         else:
             hint = state.step_sizes[jnp.maximum(i - 1, 0)] / self.learning_rate
-            eta = self.learning_rate * _choices.line_search(slope, gap, hint)
+            fall = -judges.mean_dot(gradients, direction)
+            eta = self.learning_rate * _choices.line_search(slope, fall, hint)
         mixes = step(eta)
         return Stage(hypothesis, eta, gap, self.mean_loss(state, rows, mixes), jnp.zeros(())), mixes
 
     def first_state(self, keys: Keys, rows: DataSet) -> BatchState:
         """h⁰, with room for all the stages."""
-        gauge = _choices.empty_gauge(self.loss, self.mixer.decision_set)
+        decision_set, features = self.mixer.decision_set, rows.contexts[0].size
+        gauge = _choices.empty_gauge(self.loss, decision_set, features if self.may_regress else 0)
         surrogate = choose_surrogate(self.loss, self.mixer, None, None, gauge, self.may_regress)
         surrogate = _choices.measured(surrogate, rows)
-        start, step = _choices.start_and_step(surrogate, rows)
+        constant, step = _choices.constant_and_step(surrogate, rows)
+        start = jnp.where(surrogate.regresses, _choices.mean_aim(surrogate, rows), constant)
         none, shape = jnp.int32(0), rows.contexts.shape[1:]
         state = BatchState(start, step, None, none, none, none, False, shape)  # type: ignore[arg-type]
-        state = state.replace(gauge=surrogate.gauge, may_regress=self.may_regress)
+        state = state.replace(
+            gauge=surrogate.gauge, may_regress=self.may_regress, constant=constant
+        )
 
         gradients = jnp.zeros((len(rows.weights), *start.shape))
         arguments = self.surrogate(state), keys, rows, gradients, None
@@ -135,8 +142,23 @@ class StageRule(Struct):
         return functools.partial(jax.vmap(self.mixer.step, (0, 0, None)), mixes, weak_actions)
 
     def mean_loss(self, state: BatchState, rows: DataSet, mixes: jax.Array) -> jax.Array:
-        actions = jax.vmap(self.surrogate(state).action)(mixes, rows.contexts)
+        surrogate = self.surrogate(state)
+        surrogate = surrogate.replace(decision_set=self.corners or surrogate.decision_set)
+        actions = jax.vmap(surrogate.action)(mixes, rows.contexts)
         return rows.mean(jax.vmap(self.loss.value_at)(actions, rows.targets))
+
+    def _judges(self, surrogate: Surrogate, keys: Keys, rows: DataSet) -> DataSet:
+        """The rows that the line search uses.
+
+        What a linear base leaves may be all noise, so there they are the rows that were not drawn.
+        """
+        if surrogate.has_base is False:
+            return rows
+        drawn = _rows.subsample(keys.subsample, jnp.arange(len(rows.weights)), self.subsample)
+        others = rows.weights.at[drawn].set(0)
+        return rows._replace(
+            weights=jnp.where(surrogate.has_base & others.any(), others, rows.weights)
+        )
 
     @jax.jit
     def _optimize(
@@ -149,7 +171,7 @@ class StageRule(Struct):
     ) -> PyTree:
         """Compiled apart, so that finding the hypothesis's shape does not trace it again."""
         shared, per_row = rows.prepared
-        gradients = _choices.unit_gradients(surrogate.flat_set, rows, gradients)
+        gradients = _choices.unit_gradients(surrogate, rows, gradients)
         whole = (rows.contexts, gradients, rows.weights, curvatures, per_row)
         *drawn, per_row = _rows.subsample(keys.subsample, whole, self.subsample)
         sample = LinearLosses(*drawn).replace(edge=self.mixer.gamma, prepared=(shared, per_row))

@@ -46,6 +46,7 @@ class BatchState(AlgorithmState):
     context_shape: tuple[int, ...] = static()
     gauge: Gauge | None = None  # read once, since the meaning of a mix depends on it
     may_regress: bool = static(default=False)
+    constant: jax.Array | None = None  # the best constant action, if `start` does not stand for it
 
     @property
     def step_sizes(self) -> jax.Array:
@@ -62,7 +63,11 @@ class BatchState(AlgorithmState):
 
     @property
     def train_losses(self) -> jax.Array:
-        """The weighted mean loss of the predictions after each stage."""
+        """The weighted mean loss of the predictions after each stage.
+
+        Under a linear loss on a set whose `minimizer_is_costly`, all but the last are estimates:
+        each row plays the best of 128 corners. So are the validation losses.
+        """
         return self._held(self.stages.train_loss)
 
     @property

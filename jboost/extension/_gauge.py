@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
 from jboost._core.vectors import divide, norm, polar
+from jboost.extension._costs import CostModel
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
@@ -49,15 +50,21 @@ class Gauge(NamedTuple):
     mean_offset: jax.Array  # of the actions from the centre
     is_nearly_linear: jax.Array
     plane: jax.Array | None  # from `ConvexSet.find_plane`
+    costs: CostModel | None = None  # without one, a regression has no base and one scale for all
 
     @classmethod
-    def empty(cls, loss: Loss, decision_set: ConvexSet) -> Self | None:
-        """Returns one that has seen no row, or `None` if the loss needs none."""
+    def empty(cls, loss: Loss, decision_set: ConvexSet, num_features: int = 0) -> Self | None:
+        """Returns one that has seen no row, or `None` if the loss needs none.
+
+        With `num_features`, a regression of the costs gets a linear base in so many features.
+        """
         if not (loss.may_be_nearly_linear or loss.may_be_steep):
             return None
         zero, offset = jnp.zeros(()), jnp.zeros(jnp.shape(decision_set.center))
         plane = decision_set.find_plane()
-        return cls(zero, zero, zero, zero, zero, zero, offset, jnp.array(False), plane)
+        has_base = num_features and loss.may_be_nearly_linear
+        costs = CostModel.empty(num_features, offset.size) if has_base else None
+        return cls(zero, zero, zero, zero, zero, zero, offset, jnp.array(False), plane, costs)
 
 
 def read(
@@ -105,6 +112,7 @@ def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.A
         blend(gauge.mean_offset, offsets),
         (turn < jnp.where(gauge.is_nearly_linear, _STOPS, _STARTS)) & (rows > 0),
         gauge.plane,
+        gauge.costs,
     )
 
 

@@ -17,15 +17,13 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core.struct import over_rows, static
-from jboost._core.types import Setting, Target
+from jboost._core.types import Scalar, Target
 from jboost._core.vectors import divide
 from jboost._kernels.xla import branch_on_cpu
 from jboost.extension._extended import ExtendedLoss, RowGradients
-from jboost.extension._gauge import Gauge
 from jboost.extension._stand_ins import learners_box
 from jboost.extension._surrogate import Surrogate
 from jboost.learners import Mixer
-from jboost.losses import Loss
 from jboost.sets import ConvexSet
 
 # Under a linear loss a typical step τ·‖g‖ is this many diameters, so Π(y) is all but a corner.
@@ -79,24 +77,31 @@ class CostRegression(Surrogate):
         decision_set, center = self.decision_set, self._center
         if self.applies is False:
             return decision_set.project(mix)
-        point = jnp.where(self.applies, center + self._magnification * (mix - center), mix)
-        if not decision_set.projection_is_costly:
+        descent, needs_corner = self._descent(mix, context)
+        point = jnp.where(self.applies, center + self._magnification * descent, mix)
+        if needs_corner is False:
             return decision_set.project(point)
-        gauge = self._measured
+        is_new = self._measured.rows == 0
 
         def corner() -> jax.Array:
-            best = jnp.asarray(decision_set.minimize_linear(center - mix), float)
-            return jnp.where(gauge.rows > 0, best, center)
+            best = jnp.asarray(decision_set.minimize_linear(-descent), float)
+            return jnp.where(is_new, center, best)
 
-        if self._is_linear:
+        if self._is_linear and needs_corner is True:
             return corner()
-        is_flat = (self.applies & (gauge.bend * _LONGEST_STEP <= gauge.size)) | (gauge.rows == 0)
-        return jax.lax.cond(is_flat, corner, lambda: decision_set.project(point))
+        is_corner = self.applies & self._is_flat & needs_corner
+        if decision_set.projection_is_costly:
+            return jax.lax.cond(is_corner | is_new, corner, lambda: decision_set.project(point))
+        return branch_on_cpu(is_corner, corner, lambda: decision_set.project(point))
 
     def aim(self, action: jax.Array, target: Target) -> jax.Array:
         """Returns the mix that stands for a gradient step from one action."""
         step = self._diameter * divide(self._slope(action, target), self._bend)
         return self._center + (action - self._center - step) / self._magnification
+
+    def aims(self, actions: jax.Array, targets: Target, contexts: jax.Array | None) -> jax.Array:
+        """Returns what the learners regress on in each of B rows."""
+        return over_rows(self.aim, actions, targets)
 
     def gradients(
         self,
@@ -112,12 +117,11 @@ class CostRegression(Surrogate):
         `extended`, a function of one row's points and target, takes the place of `otherwise`.
         """
 
-        def regress(points: jax.Array, action: jax.Array, target: Target) -> jax.Array:
+        def regressed() -> jax.Array:
             stiffness = self._magnification * self._bend / self._diameter
-            return stiffness * (points - self.aim(action, target)[None])
+            return self._unit * stiffness * (points - self.aims(*rows[1:], contexts)[:, None])
 
         rows, paper = (points, actions, targets), self._extended
-        regressed = functools.partial(over_rows, regress, *rows)
         extend = paper.gradients if extended is None else functools.partial(paper.tamed, extended)
         if isinstance(self.applies, bool):
             return regressed() if self.applies else extend(*rows)
@@ -125,6 +129,21 @@ class CostRegression(Surrogate):
         is_cheap = has_closed_form and not self.decision_set.projection_is_costly
         branch = branch_on_cpu if is_cheap else jax.lax.cond
         return branch(self.applies, regressed, lambda: extend(*rows))
+
+    def _descent(
+        self, mix: jax.Array, context: jax.Array | None
+    ) -> tuple[jax.Array, bool | jax.Array]:
+        """(y − μ)/M, and whether under a flat loss the set's corner should replace Π(y)."""
+        return mix - self._center, self.decision_set.projection_is_costly
+
+    @property
+    def _unit(self) -> Scalar:
+        return 1.0
+
+    @property
+    def _is_flat(self) -> bool | jax.Array:
+        """Whether the longest step is short enough for the curvature."""
+        return self._is_linear or self._measured.bend * _LONGEST_STEP <= self._measured.size
 
     @property
     def _extended(self) -> ExtendedLoss:
@@ -140,16 +159,3 @@ class CostRegression(Surrogate):
     def _magnification(self) -> jax.Array:
         """M, which fits a typical step and K itself into the box."""
         return _ROOM * (2 * divide(self._measured.size, self._bend) + 1)
-
-
-def choose_surrogate(
-    loss: Loss, mixer: Mixer, delta: Setting, kappa: Setting, gauge: Gauge | None, allowed: bool
-) -> Surrogate:
-    """Returns the regression of the costs if it could ever apply, and otherwise the extension.
-
-    `mixer` holds the user's set. `allowed` is false for a learner that must play in that set.
-    """
-    extended = ExtendedLoss(loss, mixer.decision_set, gauge, mixer, delta, kappa, allowed)
-    if gauge is None or not (allowed and loss.may_be_nearly_linear):
-        return extended
-    return CostRegression(loss, mixer.decision_set, gauge, allowed, extended)

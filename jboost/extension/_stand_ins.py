@@ -45,6 +45,15 @@ class InKnownPlane(_StandIn):
         return self.original.box_bounds()
 
 
+class PlaneOrSpace(_StandIn):
+    """The same set, whose plane is ignored if a flag is set."""
+
+    is_space: jax.Array
+
+    def parallel_part(self, vector: jax.Array) -> jax.Array:
+        return jnp.where(self.is_space, vector, self.original.parallel_part(vector))
+
+
 class _BoxOrOriginal(_StandIn):
     """One of two sets, by a flag that is only known as the rounds go."""
 

@@ -61,16 +61,44 @@ class Surrogate(Struct, abc.ABC):
             contexts: Shape (B, *context).
         """
 
-    def observe(self, actions: jax.Array, targets: Target, weights: jax.Array) -> Self:
+    def observe(
+        self,
+        actions: jax.Array,
+        targets: Target,
+        weights: jax.Array,
+        contexts: jax.Array | None = None,
+    ) -> Self:
         """Measures the loss on B rows with screened targets. Rows of weight 0 do not count."""
         if self.gauge is None:
             return self
-        readings, offsets = over_rows(self._read, actions, targets), actions - self._center[None]
-        return self.replace(gauge=_gauge.observe(self.gauge, readings, offsets, weights > 0))
+        return self._with_readings(over_rows(self._read, actions, targets), actions, weights)
+
+    def learn(
+        self,
+        mixes: jax.Array,
+        actions: jax.Array,
+        targets: Target,
+        weights: jax.Array,
+        contexts: jax.Array,
+    ) -> Self:
+        """Learns whatever it predicts by itself, from B rows whose gradients have been taken.
+
+        `mixes`, of shape (B, *action), are those that the actions stood for.
+        """
+        return self
+
+    def fit(self, targets: Target, weights: jax.Array, contexts: jax.Array) -> Self:
+        """Does the work of `observe` and `learn` for a whole data set, at the set's centre."""
+        return self.observe(self._centers(len(weights)), targets, weights)
 
     @property
     def regresses(self) -> bool | jax.Array:
         """Whether the learners regress the costs. A `bool` if that is known before tracing."""
+        return False
+
+    @property
+    def has_base(self) -> bool | jax.Array:
+        """Whether the learners get only what a linear base leaves of the costs."""
         return False
 
     @property
@@ -79,6 +107,15 @@ class Surrogate(Struct, abc.ABC):
         if self.gauge is None or self.gauge.plane is None:
             return self.decision_set
         return InKnownPlane(self.decision_set, self.gauge.plane)
+
+    def _with_readings(
+        self, readings: _gauge.LossReading, actions: jax.Array, weights: jax.Array
+    ) -> Self:
+        offsets = actions - self._center[None]
+        return self.replace(gauge=_gauge.observe(self._measured, readings, offsets, weights > 0))
+
+    def _centers(self, count: int) -> jax.Array:
+        return jnp.broadcast_to(self._center, (count, *self._center.shape))
 
     def _read(self, action: jax.Array, target: Target) -> _gauge.LossReading:
         if self._is_linear:

@@ -6,6 +6,8 @@ from jboost.learners._adaptive.trees import AdaptiveTrees
 from jboost.learners._damped import Damped
 from jboost.learners._hedge import Hedge
 from jboost.learners._least_squares import LeastSquares
+from jboost.learners._linear_base import LinearBase
+from jboost.learners._linear_model import LinearModel
 from jboost.learners._mixing import SCHEDULES as SCHEDULES
 from jboost.learners._mixing import Mixer
 from jboost.learners._mixing import check_step_sizes as check_step_sizes
@@ -24,6 +26,7 @@ from jboost.learners._protocol import (
 )
 from jboost.learners._protocol import postponing_upkeep as postponing_upkeep
 from jboost.learners._random_trees import RandomTrees
+from jboost.learners._regressions import Regressions
 from jboost.learners._ridge import Ridge
 from jboost.learners._secants import Curvature
 from jboost.learners._soft_trees import SoftTrees
@@ -39,10 +42,13 @@ __all__ = [
     "Feedback",
     "Hedge",
     "LeastSquares",
+    "LinearBase",
+    "LinearModel",
     "Mixer",
     "Parametric",
     "RandomTrees",
     "Ranks",
+    "Regressions",
     "Ridge",
     "Scaler",
     "SoftTrees",

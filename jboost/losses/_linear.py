@@ -13,10 +13,15 @@ from jboost._core.vectors import dot, norm
 from jboost.losses._base import ArrayLoss, Loss
 from jboost.sets import ConvexSet
 
+_FORBIDDEN = 1e6  # times a row's largest finite cost, which an infinite one is learnt as
+_UNUSED = 1e-6  # an entry of an action up to this is a solver's rounding
+
 
 @stored_as("losses.Linear")
 class Linear(ArrayLoss):
     """g·x, for a vector of costs g with the action's shape.
+
+    An infinite cost forbids its coordinate. The loss is then infinite only if that one is used.
 
     Example:
         >>> from jboost import losses
@@ -27,12 +32,27 @@ class Linear(ArrayLoss):
     hessian_bound: ClassVar[float] = 0.0
     is_quadratic: ClassVar[bool] = True
     may_be_nearly_linear: ClassVar[bool] = True
+    target_requirement: ClassVar[str] = "finite, or +inf to forbid a coordinate"
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
-        return dot(*self._pair(action, target))
+        action, target = self._pair(action, target)
+        is_used = jnp.isposinf(target) & (action > _UNUSED)
+        return jnp.where(
+            is_used.any(), jnp.inf, dot(action, jnp.where(jnp.isposinf(target), 0, target))
+        )
+
+    def gradient_at(self, action: jax.Array, target: Target) -> jax.Array:
+        return _priced(self._pair(action, target)[1])
+
+    def screen_target(
+        self, target: Target, action_shape: tuple[int, ...]
+    ) -> tuple[Target, jax.Array]:
+        target = self.shape_target(target, action_shape)
+        valid = jnp.all(target > -jnp.inf)
+        return jnp.where(valid, target, 1 / target.size), valid
 
     def gradient_bound(self, target: Target, decision_set: ConvexSet) -> jax.Array:
-        return norm(self._pair(decision_set.center, target)[1])
+        return norm(_priced(self._pair(decision_set.center, target)[1]))
 
     def continued_outside(self, target: Target, decision_set: ConvexSet) -> Loss:
         # A subclass keeps its own gradient bound as its penalty.
@@ -45,11 +65,14 @@ class _LinearInPlane(Linear):
     plane: ConvexSet
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
-        slope, offset = _in_plane(target, self.plane)
+        slope, offset = _in_plane(_priced(target), self.plane)
         return dot(action, slope) + offset
 
+    def gradient_at(self, action: jax.Array, target: Target) -> jax.Array:
+        return self.plane.parallel_part(_priced(target))
+
     def exit_penalty(self, target: Target, decision_set: ConvexSet) -> jax.Array:
-        return norm(self.plane.parallel_part(target))
+        return norm(self.plane.parallel_part(_priced(target)))
 
 
 @stored_as("losses.NegativeLogWealth")
@@ -120,6 +143,12 @@ class _WealthInPlane(NegativeLogWealth):
 
     def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Scalar]:
         return _in_plane(target, self.plane)
+
+
+def _priced(costs: jax.Array) -> jax.Array:
+    """Gives each forbidden coordinate a finite cost, far above the others."""
+    largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isposinf(costs), 0, jnp.abs(costs))))
+    return jnp.where(jnp.isposinf(costs), _FORBIDDEN * jnp.where(largest > 0, largest, 1), costs)
 
 
 def _in_plane(target: jax.Array, decision_set: ConvexSet) -> tuple[jax.Array, jax.Array]:

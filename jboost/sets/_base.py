@@ -28,6 +28,8 @@ class ConvexSet(Struct, abc.ABC):
         diameter: The largest Euclidean distance between two points of the set, or a bound on it.
         projection_is_costly: Whether a booster should call `minimize_linear` in place of
             `project` when it has the choice. It is true where `project` is derived.
+        minimizer_is_costly: Whether `minimize_linear` is so slow that a batch fit should estimate
+            its stages' losses without it. It is true for a `Polytope`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -64,6 +66,10 @@ class ConvexSet(Struct, abc.ABC):
     @property
     def projection_is_costly(self) -> bool:
         return type(self).project is _project_by_mixing
+
+    @property
+    def minimizer_is_costly(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def project(self, x: jax.Array) -> jax.Array:

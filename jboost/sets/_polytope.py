@@ -53,6 +53,7 @@ class Polytope(ConvexSet):
     _widths: ArrayLike = dataclasses.field(init=False, repr=False, default=None)
 
     projection_is_costly: ClassVar[bool] = True
+    minimizer_is_costly: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(**_checked("A", self.A, "b", self.b, None))

@@ -54,6 +54,11 @@ class Product(ConvexSet):
         """Whether that of any of the sets is."""
         return any(part.projection_is_costly for part in self.sets)
 
+    @property
+    def minimizer_is_costly(self) -> bool:
+        """Whether that of any of the sets is."""
+        return any(part.minimizer_is_costly for part in self.sets)
+
     def split(self, action: ArrayLike) -> list[jax.Array]:
         """Returns each set's part of one action, in that set's shape."""
         shapes = [jnp.shape(part.center) for part in self.sets]

@@ -9,7 +9,7 @@ import pytest
 import jboost
 from jboost import losses, sets
 from jboost.bandit import Decision, PaperScheme
-from jboost.bandit.contextual._regressions import Regressions
+from jboost.learners import Regressions
 from tests.drivers.cases import Descent, arm_costs, assert_close, assert_same, quick_jit, start
 
 KEY = jax.random.key(1)

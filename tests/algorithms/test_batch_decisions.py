@@ -70,3 +70,24 @@ def test_a_steep_loss_is_stable_in_a_loose_set():
     logs = batch.predict(batch.fit(KEY, X, counts), NEW_X)
     assert np.median(np.abs(logs - 3 - 3 * NEW_X[:, 0])) < 0.2
     assert logs.max() < 6.5
+
+
+CALLS = []
+
+
+class SlowPickOne(PickOne):
+    minimizer_is_costly = True
+
+    def minimize_linear(self, gradient):
+        jax.debug.callback(CALLS.append, gradient)
+        return super().minimize_linear(gradient)
+
+
+@pytest.mark.slow
+def test_a_slow_set_is_not_called_for_every_stage_and_its_last_loss_is_exact():
+    batch = booster(SlowPickOne(), losses.Linear())
+    state = jax.block_until_ready(batch.fit(KEY, X, COSTS))
+    jax.effects_barrier()
+    assert ROWS <= len(CALLS) < ROWS + 150
+    mean_cost = np.sum(batch.predict(state, X) * COSTS) / ROWS
+    np.testing.assert_allclose(state.train_losses[-2:], mean_cost, rtol=0.01)

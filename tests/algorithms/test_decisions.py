@@ -7,7 +7,7 @@ import pytest
 
 import jboost
 from benchmarks._harness.grid import Routes
-from benchmarks.accuracy import decisions
+from benchmarks.accuracy import decisions, paths
 from jboost import learners, losses, sets
 from tests.drivers.cases import Descent, quick_jit
 from tests.geometry.cases import general_set
@@ -46,6 +46,16 @@ def test_linear_costs_are_learnt_as_well_as_by_regression_and_better_than_by_the
     problem = decisions.polynomial("", sets.Simplex(4), ROWS, seed=0)
     booster = booster_for(problem.decision_set, losses.Linear())
     assert regret(problem, booster) < regret(problem, booster.replace(kappa="theorem")) / 2
+
+
+@pytest.mark.slow
+def test_few_rows_of_shortest_paths_are_learnt_as_well_as_by_linear_regression():
+    booster = booster_for(paths.ROUTES, losses.Linear(), learners.RandomTrees(3))
+    for degree, margin in [(1, 1.0), (6, -2.0)]:
+        problem = paths.instance(100, degree, 0.5, seed=2)
+        state, _ = play(booster, problem.contexts, problem.costs)
+        ours = paths.regret(problem, booster.predict_batch(state, problem.test_contexts))
+        assert ours < paths.regret(problem, paths.linear_regression(problem)) + margin
 
 
 @pytest.mark.parametrize("name", ["routes", "birkhoff"])

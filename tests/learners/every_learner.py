@@ -51,6 +51,7 @@ def build(name, shape=()):
         "Hedge": {"hypotheses": EXTREMES(shape)},
         "Parametric": line(shape),
         "Damped": {"learner": learners.Ridge(learning_rate=1.0)},
+        "LinearBase": {"learner": learners.RandomTrees(depth=4)},
         "Weakened": {"learner": learners.Ridge(), "gamma": 0.9},
     }
     return getattr(learners, name)(**arguments.get(name, {}))

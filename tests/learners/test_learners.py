@@ -34,6 +34,7 @@ VECTOR_SETS = [
 
 
 SET_FOR = {"AdaptiveTrees": 1, "Hedge": 2, "RandomTrees": 3, "Ridge": 4, "Weakened": 1, "Damped": 2}
+SET_FOR["LinearBase"] = 3
 
 
 @quick_jit

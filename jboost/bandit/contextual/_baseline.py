@@ -15,8 +15,8 @@ from jboost._core.struct import select
 from jboost._core.vectors import divide
 from jboost._kernels.xla import in_any_run
 from jboost.bandit.contextual._first_rows import FirstRows
-from jboost.bandit.contextual._regressions import Regressions
 from jboost.bandit.contextual._terms import ProductTerms, Terms
+from jboost.learners import Regressions
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
 _MEAN_MEMORY = 4000.0  # rounds, after which a neglected arm is in doubt again

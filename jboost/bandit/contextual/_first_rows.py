@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jboost._core.features.scaling import is_present
 from jboost._core.stored import stored_as
 from jboost._core.vectors import divide
-from jboost.bandit.contextual._regressions import Regressions
 from jboost.bandit.contextual._terms import ProductTerms
+from jboost.learners import Regressions
 
 _ROWS = 512  # twice as many gained nothing
 _FITS_PER_DOUBLING = 4  # of the rows kept

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboost._core.features.folding import folded
 from jboost._core.features.scaling import Scaler, is_present
 from jboost._core.stored import stored_as
 
@@ -44,7 +45,7 @@ class LinearTerms(NamedTuple):
         return jnp.append(jnp.full(min(count, _MOST_FEATURES), _LINEAR_SIGNAL / count), 1)
 
     def of(self, rows: jax.Array) -> jax.Array:
-        return _with_intercept(_folded(self.scaler.standardize(rows), _MOST_FEATURES))
+        return _with_intercept(folded(self.scaler.standardize(rows), _MOST_FEATURES))
 
     def novelty(self, rows: jax.Array) -> jax.Array:
         """None: each fixed arm has a mean of its own, which is in doubt until it is played."""
@@ -126,25 +127,17 @@ Terms: TypeAlias = LinearTerms | ProductTerms
 
 
 def _with_products(scores: jax.Array) -> jax.Array:
-    factors = _folded(scores, _MOST_FEATURES)
+    factors = folded(scores, _MOST_FEATURES)
     # In this order the first features' products come first, and do not meet each other.
     left, right = np.tril_indices(factors.shape[1])
-    products = _folded(factors[:, left] * factors[:, right], _MOST_PRODUCTS)
-    linear = _folded(scores, _MOST_FEATURES_FOR_ONE_ARM)
+    products = folded(factors[:, left] * factors[:, right], _MOST_PRODUCTS)
+    linear = folded(scores, _MOST_FEATURES_FOR_ONE_ARM)
     return _with_intercept(jnp.concatenate([linear, products], axis=1))
 
 
 def _sharing(signal: float, mean_squares: jax.Array) -> jax.Array:
     """Equal variances that explain `signal`. They are larger if few terms of a row are not 0."""
     return jnp.full_like(mean_squares, signal / jnp.maximum(mean_squares.sum(), 1))
-
-
-def _folded(terms: jax.Array, most: int) -> jax.Array:
-    """Adds term i to term i mod `most`."""
-    rows, count = terms.shape
-    if count <= most:
-        return terms
-    return jnp.pad(terms, ((0, 0), (0, -count % most))).reshape(rows, -1, most).sum(axis=1)
 
 
 def _with_intercept(terms: jax.Array) -> jax.Array:
