@@ -112,6 +112,7 @@ class Job(NamedTuple):
 
 @jax.jit
 def _one_round(cell: Cell, case: Case, seed: Scalar, source: PyTree) -> Shapes:
+    source = jax.tree.map(jnp.asarray, source)  # NumPy's, if `jit` is turned off
     progress, row = cell.example(case, seed, source)
     row = jax.tree.map(jnp.zeros_like, row)
     action = rounds.choose(case.algorithm, progress.carry.state, row)[1]

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 
 import jax
@@ -99,11 +99,20 @@ def side_by_side(tasks: Sequence[Callable[[Report], None]], count: int, report: 
         pool.shutdown(cancel_futures=True)
 
 
-def own_mesh(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
-    """Sets aside a mesh that the caller has set, if the grid is to have one of its own."""
-    if devices is None or jax.sharding.get_abstract_mesh().empty or checks.is_staged():
-        return contextlib.nullcontext()
-    return jax.set_mesh(None)
+@contextlib.contextmanager
+def using(devices: Sequence[jax.Device] | None) -> Iterator[Sequence[jax.Device] | None]:
+    """Yields the devices of the grid's own mesh, and sets aside one that the caller has set.
+
+    One CPU needs no mesh, and without one its rounds can be a kernel and its cores shared.
+    """
+    with contextlib.ExitStack() as stack:
+        if devices is not None and not checks.is_staged():
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(None))
+            if len(devices) == jax.process_count() == 1 and devices[0].platform == "cpu":
+                stack.enter_context(jax.default_device(devices[0]))
+                devices = None
+        yield devices
 
 
 def _by_run(tree: PyTree, schedule: Schedule, place: Place) -> PyTree:

@@ -79,6 +79,8 @@ def run_piece(piece: Piece) -> CellResult:
     def run(
         cell: Cell, case: Case, seed: Scalar, source: PyTree, _: None, stretches: Stretch
     ) -> PyTree:
+        source = jax.tree.map(jnp.asarray, source)
+
         def advance(progress: Progress, stretch: Stretch) -> tuple[Progress, CellResult]:
             rows = cell.feed.part(source, stretch.first + jnp.arange(cell.capacity, dtype="int32"))
             return cell.advance(case, seed, rows, progress, stretch)

@@ -115,7 +115,8 @@ class Scheduler:
         self._sized = job = job._replace(cell=cell, settings=job.settings.replace(fixed=fixed))
         piece = job.piece(self._tiling, (np.zeros(1, int),) * 3, job.stretch(0, 1))
         starting = _programs.START.start(piece)
-        self._example = piece, jax.eval_shape(_programs.start_piece, piece)
+        shapes = jax.eval_shape(_programs.start_piece, piece)  # with no devices, under a mesh
+        self._example = piece, jax.tree.map(lambda x: x.update(sharding=None), shapes)
         advance = _programs.ADVANCE if self._mesh is None else _programs.ADVANCE_ON_MESH
         self._compiling = starting, advance.start(*self._example)
 

@@ -134,7 +134,7 @@ def simulate(
         raise TypeError(f"folder must be a string or a Path, got {type(folder).__name__}")
 
     # The grid is laid out on the host and its results are gathered there, both on purpose.
-    with jax.transfer_guard("allow"), _pieces.own_mesh(devices):
+    with jax.transfer_guard("allow"), _pieces.using(devices) as devices:
         algorithm, choices, labels = _settings.read(algorithm, {} if settings is None else settings)
         algorithms = choices.get("algorithm", [algorithm])
         center = next(

@@ -47,6 +47,13 @@ class RunningMean(jboost.Struct):
         return (state[0] + target, state[1] + 1), info
 
 
+class Scored(RunningMean):
+    """The same with a loss and a set, which comparators and adversaries need."""
+
+    loss: losses.Loss = losses.Squared()
+    decision_set: sets.ConvexSet = sets.Box(-2.0, 2.0)
+
+
 class Choice(NamedTuple):
     arm: Any
     probabilities: Any

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jboost
-from jboost import losses, sets
+from jboost import losses
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same
 from tests.drivers.test_environments import Tank
@@ -107,7 +107,7 @@ def rows_met(algorithm, state, context, target):
 @pytest.mark.parametrize("stream", [drivers.regression(), noisy, gappy, adversary, Tank(0.3, 0.1)])
 @pytest.mark.filterwarnings("ignore:.*bad targets were skipped")
 def test_each_run_s_hull_regret_is_against_the_rows_that_it_met(stream):
-    baseline = Scored()
+    baseline = drivers.Scored()
     options = {"seeds": 2, "settings": {"prior": [1.0, 9.0]}, "num_rounds": ROWS, "num_points": 2}
     options |= {"comparators": EXPERTS}
     full = jboost.simulate(baseline, stream, record=rows_met, **options)
@@ -124,11 +124,6 @@ def test_each_run_s_hull_regret_is_against_the_rows_that_it_met(stream):
     assert_close(thin.regret(hull=True).values, regret.values, 1e-3)
 
 
-class Scored(drivers.RunningMean):
-    loss: losses.Loss = losses.Squared()
-    decision_set: sets.ConvexSet = sets.Box(-2.0, 2.0)
-
-
 def test_the_hull_outlasts_a_save_and_a_change_to_what_the_stream_closes_over(tmp_path):
     from matplotlib.figure import Figure
 
@@ -138,7 +133,7 @@ def test_the_hull_outlasts_a_save_and_a_change_to_what_the_stream_closes_over(tm
 
     shift = 0.0
     options = {"seeds": 3, "num_rounds": ROWS, "comparators": EXPERTS, "num_points": 2}
-    result = jboost.simulate(Scored(), shifted, **options)
+    result = jboost.simulate(drivers.Scored(), shifted, **options)
     shift = 5.0
     jboost.save(tmp_path / "result", result)
     loaded = jboost.load(tmp_path / "result")

@@ -1,6 +1,7 @@
 """`simulate`: each cell is a run, however the grid is cut up; streams; summaries; regret."""
 
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,12 @@ import pytest
 
 import jboost
 from jboost import losses, sets
+from jboost._core import memory
 from jboost._kernels import cores, native
 from jboost.simulate import _pieces, _schedule
 from tests.drivers import cases as drivers
 from tests.drivers.cases import ROWS, assert_close, assert_same, compilations
+from tests.drivers.test_environments import Tank
 
 BOOSTER = drivers.booster()
 STREAMS = {"first": drivers.regression(0), "second": drivers.regression(1)}
@@ -186,6 +189,40 @@ def test_between_two_stretches_what_all_runs_share_is_kept_once(monkeypatch):
     options = {"seeds": 3, "settings": {"prior": [1.0, 2.0, 3.0]}, "num_rounds": 4}
     jboost.simulate(drivers.RunningMean(), noise, progress=True, **options)
     assert shapes == 4 * [[(3, 1), (3, 1)]]  # the sum and the count ignore the prior
+
+
+def test_an_accelerator_batches_the_whole_grid_in_loops_of_a_fixed_length(monkeypatch):
+    play, schedules = _pieces.play, []
+    options = {"seeds": 3, "num_rounds": 300, "keep_states": True, "num_points": 7}
+    expected = jboost.simulate(Hoard(), Tank(0.3, 0.1), **options)
+    device = types.SimpleNamespace(platform="gpu", memory_stats=dict)
+    monkeypatch.setattr(memory, "device_for", lambda inputs=None: device)
+    monkeypatch.setattr(_pieces, "play", lambda *given: (schedules.append(given[0]), play(*given)))
+    assert_close(results(jboost.simulate(Hoard(), Tank(0.3, 0.1), **options)), results(expected))
+    assert [(one.tiling.block, one.job.cell.stops_early) for one in schedules] == [
+        ((3, 1, 1), False)
+    ]
+
+
+def test_a_grid_is_the_same_under_jit_without_jit_and_under_a_mesh():
+    def regret(shift):  # the comparator closes over what is traced
+        result = jboost.simulate(
+            drivers.Scored(),
+            STREAMS,
+            seeds=2,
+            num_rounds=5,
+            comparators=lambda x: shift,
+            max_bytes=1e4,
+        )
+        return result.regret().values
+
+    expected = regret(0.5)
+    assert_close(jax.jit(regret)(0.5), expected)
+    slope = jax.grad(lambda shift: regret(shift)[0, 0, -1])(0.5)
+    assert_close(slope, 2 * np.sum(STREAMS["first"][1][:5] - 0.5))
+    for context in jax.disable_jit, lambda: jax.set_mesh(jax.make_mesh((2,), ("mine",))):
+        with context():
+            assert_close(regret(0.5), expected)
 
 
 def test_two_devices_give_the_result_of_one(grid):
