@@ -12,6 +12,7 @@ nav:
       - Sets and losses: sets-and-losses.md
       - Weak learners: learners.md
       - Decisions: decisions.md
+      - Memory, limits and contexts: consequences.md
       - Bandits: bandits.md
       - Arms with features: candidates.md
       - Batch boosting: batch.md

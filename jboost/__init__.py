@@ -8,6 +8,7 @@ from jboost.batch import BatchBooster
 from jboost.checkpoint import CheckpointError, load, save
 from jboost.edge import Edge, estimate_edge, stage_edges
 from jboost.extension import extend
+from jboost.memory import MemoryBooster
 from jboost.online import OnlineBooster
 from jboost.run import BanditTrace, RunInterrupted, Trace, Waiting, run
 from jboost.sharding import init_sharded, shard
@@ -26,6 +27,7 @@ __all__ = [
     "Edge",
     "Environment",
     "Labelled",
+    "MemoryBooster",
     "OnlineBooster",
     "RunInterrupted",
     "Simulation",

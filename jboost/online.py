@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jboost._core import checks
 from jboost._core.precision import AlgorithmState
-from jboost._core.screening import ScreenedBooster, ScreenedRows
+from jboost._core.screening import ScreenedRows
 from jboost._core.stored import stored_as
 from jboost._core.struct import over_rows, static
-from jboost._core.types import Scalar, Setting, Target
+from jboost._core.types import PyTree, Scalar, Setting, Target
 from jboost._kernels import loop
 from jboost.extension import Gauge, Stages, Surrogate, check_delta, check_kappa, choose_surrogate
 from jboost.learners import (
@@ -26,6 +26,7 @@ from jboost.learners import (
 )
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
+from jboost.today import LimitedBooster
 
 _PREDICTED_TOGETHER = 64  # rows, whose N actions each stay in the cache
 
@@ -37,6 +38,7 @@ class OnlineState(AlgorithmState):
     learners: Stack
     context_shape: tuple[int, ...] = static()
     gauge: Gauge | None = None  # without one, every round uses the extension
+    context_form: PyTree = dataclasses.field(default=None, kw_only=True)
 
 
 @stored_as("online.OnlineInfo")
@@ -52,7 +54,7 @@ class OnlineInfo(NamedTuple):
 
 
 @stored_as("online.OnlineBooster")
-class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
+class OnlineBooster(LimitedBooster[OnlineState, OnlineInfo, Stages]):
     """Boosts N weak learners of linear losses into a learner of any convex loss.
 
     Each round, with μ the centre of the set K and f̂ the extension of the round's loss:
@@ -133,7 +135,8 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         gradients = surrogate.gradients(points, actions, rows.targets, contexts=contexts)
         rows = rows.where_finite(gradients)
         feedback = Feedback(gradients, points, weights, weak_actions)
-        feedback, mixer = over_rows(Feedback.only_if, feedback, rows.valid), self._mixer(surrogate)
+        feedback = over_rows(Feedback.only_if, feedback, rows.valid)
+        mixer = self._mixer(surrogate, state.context_form)
         stack = learner.update_stack(state.learners, contexts, feedback, mixer)
         surrogate = surrogate.learn(lasts, actions, rows.targets, rows.weights, contexts)
 
@@ -152,7 +155,7 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
     @jax.jit
     def feature_importances(self, state: OnlineState) -> jax.Array:
         """Returns each feature's share of what the learners use, with shape (context.size,)."""
-        mixer = self._mixer(self._surrogate(state.gauge))
+        mixer = self._mixer(self._surrogate(state.gauge), state.context_form)
         return as_stacked(self.learner).feature_importances(state.learners, mixer)
 
     def _surrogate(self, gauge: Gauge | None) -> Surrogate:
@@ -160,17 +163,17 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         allowed = as_stacked(self.learner).plays_in_any_set
         return choose_surrogate(self.loss, mixer, self.delta, self.kappa, gauge, allowed)
 
-    def _mixer(self, surrogate: Surrogate) -> Mixer:
-        return Mixer(surrogate.learner_set, self.gamma, self.step_sizes, self.num_learners)
+    def _mixer(self, surrogate: Surrogate, form: PyTree) -> Mixer:
+        return Mixer(surrogate.learner_set, self.gamma, self.step_sizes, self.num_learners, form)
 
     @jax.jit
-    def _init(self, key: jax.Array, context: jax.Array) -> OnlineState:
+    def _init(self, key: jax.Array, context: jax.Array, form: PyTree) -> OnlineState:
         is_derived = self.delta is None and self.kappa is None
         features = context.size if as_stacked(self.learner).plays_in_any_set else 0
         gauge = Gauge.empty(self.loss, self.decision_set, features) if is_derived else None
-        mixer = self._mixer(self._surrogate(gauge))
+        mixer = self._mixer(self._surrogate(gauge), form)
         stack = as_stacked(self.learner).init_stack(key, context, mixer)
-        return self._noted(OnlineState(stack, context.shape, gauge))
+        return self._noted(OnlineState(stack, context.shape, gauge, context_form=form))
 
     def _weak_actions(
         self, state: OnlineState, contexts: jax.Array
@@ -178,7 +181,7 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         """The mixer, x⁰, and W¹ … W^N for each row."""
         self._check_layout(state)
         learner, stack = as_stacked(self.learner), state.learners
-        mixer = self._mixer(self._surrogate(state.gauge))
+        mixer = self._mixer(self._surrogate(state.gauge), state.context_form)
         return mixer, learner.start(stack, mixer), learner.predict_stack(stack, contexts, mixer)
 
     def _mixes(self, state: OnlineState, contexts: jax.Array) -> tuple[jax.Array, ...]:
@@ -186,24 +189,33 @@ class OnlineBooster(ScreenedBooster[OnlineState, OnlineInfo, Stages]):
         mixer, start, weak_actions = self._weak_actions(state, contexts)
         return weak_actions, *over_rows(functools.partial(mixer.mix, start), weak_actions)
 
+    def _action(
+        self,
+        state: OnlineState,
+        mix: jax.Array,
+        context: jax.Array,
+        within: ConvexSet | None = None,
+    ) -> jax.Array:
+        return self._surrogate(state.gauge).action(mix, context, within)
+
     @jax.jit
     def _predict(self, state: OnlineState, context: jax.Array) -> jax.Array:
         context = state.as_learnt(context)
-        return self._surrogate(state.gauge).action(self._mixes(state, context[None])[2][0], context)
+        return self._action(state, self._mixes(state, context[None])[2][0], context)
 
     @jax.jit
     def _predict_batch(self, state: OnlineState, contexts: jax.Array) -> jax.Array:
         def predict(contexts: jax.Array) -> jax.Array:
             mixer, start, weak_actions = self._weak_actions(state, contexts)
             lasts = mixer.last(start, weak_actions)
-            return jax.vmap(self._surrogate(state.gauge).action)(lasts, contexts)
+            return jax.vmap(functools.partial(self._action, state))(lasts, contexts)
 
         together = max(min(_PREDICTED_TOGETHER, len(contexts)), 1)
         return loop.map_rows(predict, state.as_learnt(contexts), together)
 
     @jax.jit
     def _stages(self, state: OnlineState, context: jax.Array) -> Stages:
-        context, action = state.as_learnt(context), self._surrogate(state.gauge).action
+        context, action = state.as_learnt(context), functools.partial(self._action, state)
         (weak_actions,), (points,), lasts = self._mixes(state, context[None])
         mixes = jnp.concatenate([points[1:], lasts])
         return Stages(jax.vmap(action, (0, None))(mixes, context), weak_actions)

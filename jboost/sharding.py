@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jboost._core import checks, memory
+from jboost._core import memory
+from jboost._core.pytree_contexts import as_arrays, keeps_integers
 from jboost._core.types import Algorithm, PyTree
 from jboost.learners import CopiesLast, Stack
 from jboost.run import rounds
@@ -41,7 +42,7 @@ def init_sharded(
         1.0
     """
     rounds.check_algorithm(algorithm)
-    mesh, context = _mesh(devices), checks.floats("context", context)
+    mesh, context = _mesh(devices), as_arrays("context", context, keeps_integers(algorithm))
     # Under a mesh, `init` compares the state's size with the memory of all its devices.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         shapes = jax.eval_shape(_init, algorithm, key, context)

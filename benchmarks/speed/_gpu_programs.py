@@ -33,6 +33,7 @@ DEFAULT_MINI_BATCH = Budget(1, 0.02, open_loops=1)
 BANDIT_MINI_BATCH = Budget(1.5, 0.02, open_loops=1)
 MINI_BATCH = Budget(1, 0.02)
 LEAN_MINI_BATCH = Budget(0.5, 0.02)
+MEMORY_MINI_BATCH = Budget(1.5, 0.02, open_loops=1)
 STAGE = Budget(copied=math.inf, open_loops=math.inf)  # it may stop early, and searches for its step
 
 
@@ -55,6 +56,10 @@ class Descent(learners.WeakLearner):
 
     def update(self, state, context, gradient, decision_set):
         return state - 0.01 * gradient * context
+
+
+def _with_fee(actions, cost):
+    return cost * actions[-1] + jnp.abs(jnp.diff(actions)).sum()
 
 
 LEARNER_ARGUMENTS = {
@@ -93,6 +98,9 @@ def programs() -> Iterator[Program]:
             # A loss that is known by its values alone is solved to a tolerance.
             budget = Budget(open_loops=math.inf) if name == "Custom" else DEFAULT_MINI_BATCH
             yield Program(f"`{name}` loss, B = {BATCH_SIZE}", budget, _run(booster))
+
+    with_memory = jboost.MemoryBooster(INTERVAL, _with_fee, num_learners=NUM_LEARNERS, memory=4)
+    yield Program(f"`MemoryBooster`, B = {BATCH_SIZE}", MEMORY_MINI_BATCH, _run(with_memory))
 
     bandits = [
         jboost.ContextualBandit(ARMS, num_learners=NUM_LEARNERS),

@@ -18,7 +18,7 @@ def watch(booster: Algorithm, state: State, contexts: jax.Array) -> jax.Array:
         return contexts
     # JAX may call the rule below when these tracers are gone, so it keeps their shapes alone.
     booster, state = jax.eval_shape(lambda: (booster, state))
-    context = jax.ShapeDtypeStruct(state.context_shape, contexts.dtype)
+    context = jax.ShapeDtypeStruct(state.context_shape, jax.dtypes.canonicalize_dtype(float))
     name = type(booster.learner).__name__
 
     def warn_if_flat() -> None:

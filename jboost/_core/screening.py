@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks, flatness, memory
+from jboost._core import checks, flatness, memory, pytree_contexts
 from jboost._core.struct import Struct, over_rows
 from jboost._core.types import ArrayLike, PyTree, Scalar, Target
 
@@ -53,6 +53,7 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
 
     if TYPE_CHECKING:
         _init = _predict = _predict_batch = _round = _stages = _stage_gradients = Any
+        _play = _predict_within = _read_sets = _require_sound = Any
 
         @property
         def loss(self) -> Any: ...
@@ -61,68 +62,101 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         def decision_set(self) -> Any: ...
 
     @_moves_settings
-    def init(self, key: jax.Array, context: ArrayLike) -> _State:
-        """Returns the state before any round. `context` is an example that gives the shape only."""
+    def init(self, key: jax.Array, context: PyTree) -> _State:
+        """Returns the state before any round.
+
+        `context` is an example that gives the shapes only: an array, or a pytree such as a dict.
+        """
         checks.key(key)
-        given = checks.floats("context", context)
-        context = jnp.zeros_like(given)
+        given = pytree_contexts.as_arrays("context", context, pytree_contexts.keeps_integers(self))
+        context, form = pytree_contexts.blank_and_form(given)
         if not context.size:
             raise ValueError(f"context must have at least one feature, got shape {context.shape}")
         memory.check_fits(
-            lambda: self._init(key, context),
+            lambda: self._init(key, context, form),
             "lower num_learners, choose a smaller learner, or use init_sharded",
             inputs=(key, given),
             num_devices=max(jax.sharding.get_abstract_mesh().size, 1),
         )
-        return self._init(key, context)
+        return self._init(key, context, form)
 
     @_moves_settings
-    def predict(self, state: _State, context: ArrayLike) -> jax.Array:
-        """Returns the action for one context. It is always in the set."""
-        return self._predict(state, self._context(state, context))
+    def predict(
+        self, state: _State, context: PyTree, *, within: Any = None, mask: ArrayLike = None
+    ) -> jax.Array:
+        """Returns the action for one context. It is always in the set.
+
+        `within` is today's set, which must lie inside the booster's. On a simplex, `mask` is true
+        for the coordinates that are on offer, and the others get 0.
+        """
+        context, within = self._context(state, context), self._read_sets(within, mask, ())
+        if within is None:
+            return self._predict(state, context)
+        return self._predict_within(state, context, within)
 
     @_moves_settings
-    def predict_batch(self, state: _State, contexts: ArrayLike) -> jax.Array:
+    def predict_batch(self, state: _State, contexts: PyTree) -> jax.Array:
         """Returns the action for each of many rows, much faster than `predict` on each."""
-        contexts = checks.floats("contexts", contexts, (None, *checks.context_shape(state)))
+        contexts = jnp.asarray(pytree_contexts.read("contexts", state, contexts, (None,)))
         return self._predict_batch(state, flatness.watch(self, state, contexts))
 
     @_moves_settings
     def update(
-        self, state: _State, context: ArrayLike, target: Target, weight: Scalar = 1.0
+        self,
+        state: _State,
+        context: PyTree,
+        target: Target,
+        weight: Scalar = 1.0,
+        *,
+        within: Any = None,
+        mask: ArrayLike = None,
+        **driven: PyTree,
     ) -> tuple[_State, _Info]:
         """Plays one round and learns from it. A weight of 0 leaves the state as it was.
 
-        A bad target or weight raises `ValueError`. Under `jit`, where values cannot be read, the
-        round is skipped and `info.skipped` says so.
+        `within` and `mask` limit the action as in `predict`. A masked coordinate's target is not
+        learnt, and may be NaN. A bad target, weight or set raises `ValueError`. Under `jit`, where
+        values cannot be read, the round is skipped and `info.skipped` says so.
         """
         context, target = self._context(state, context), checks.arrays("target", target)
         weight = checks.floats_in_place("weight", weight, ())
-        state, info = self._update(state, context, target, weight)
-        self.raise_if_skipped(info.skipped, weight)
+        today = self._read_sets(within, mask, ())
+        state, info = self._update(state, context, target, weight, today, **driven)
+        self.raise_if_skipped(info.skipped, weight, today)
         return state, info
 
     @_moves_settings
     def update_batch(
-        self, state: _State, contexts: ArrayLike, targets: Target, weights: ArrayLike = None
+        self,
+        state: _State,
+        contexts: PyTree,
+        targets: Target,
+        weights: ArrayLike = None,
+        *,
+        within: Any = None,
+        masks: ArrayLike = None,
+        **driven: PyTree,
     ) -> tuple[_State, _Info]:
         """Plays B rows with one state, then learns from them together. B = 1 is `update`."""
-        contexts = checks.floats("contexts", contexts)
+        contexts = jnp.asarray(pytree_contexts.read("contexts", state, contexts, (None,)))
         targets = checks.arrays("targets", targets)
         rows = checks.num_rows(contexts=contexts, targets=targets)
-        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
         weights = jnp.ones(rows) if weights is None else checks.floats("weights", weights, (rows,))
-        state, info = self._round(state, flatness.watch(self, state, contexts), targets, weights)
-        self.raise_if_skipped(info.skipped, weights)
+        contexts, today = (
+            flatness.watch(self, state, contexts),
+            self._read_sets(within, masks, (rows,)),
+        )
+        state, info = self._play(state, contexts, targets, weights, today, **driven)
+        self.raise_if_skipped(info.skipped, weights, today)
         return state, info
 
     @_moves_settings
-    def stages(self, state: _State, context: ArrayLike) -> _Stages:
+    def stages(self, state: _State, context: PyTree) -> _Stages:
         """Returns what the first i learners would play, and each one's own action, for every i."""
         return self._stages(state, self._context(state, context))
 
     @_moves_settings
-    def stage_gradients(self, state: _State, context: ArrayLike, target: Target) -> jax.Array:
+    def stage_gradients(self, state: _State, context: PyTree, target: Target) -> jax.Array:
         """Returns the gradient that `update` would pass to each learner, shape (N, *action).
 
         A bad target raises `ValueError`. Under `jit` its gradients are 0.
@@ -132,22 +166,26 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         self.raise_if_skipped(~valid, np.ones(1))
         return jnp.where(valid[0], gradients, 0)
 
-    def raise_if_skipped(self, skipped: jax.Array, weight: ArrayLike) -> None:
+    def raise_if_skipped(
+        self, skipped: jax.Array, weight: ArrayLike, within: Any = None, masks: ArrayLike = None
+    ) -> None:
         """Raises the `ValueError` that says why a row was skipped, if one was."""
         if not checks.is_traced(skipped) and np.asarray(skipped).any():
             checks.refuse_unless(_is_weight(weight), "weight", "finite and at least 0")
             requirement = self.loss.target_requirement
-            if self.decision_set.projection_is_costly:
+            if (within := self._read_sets(within, masks, np.shape(skipped))) is not None:
+                self._require_sound(within, np.shape(skipped))
+                requirement += " (if it is, then today's set reaches outside the booster's)"
+            elif self.decision_set.projection_is_costly:
                 requirement += " (if it is, then the set's iterative solver did not converge)"
             checks.refuse_unless(~skipped, "target", requirement)
 
-    def _context(self, state: _State, context: ArrayLike) -> jax.Array:
-        context = checks.floats_in_place("context", context, checks.context_shape(state))
-        return flatness.watch(self, state, context)
+    def _context(self, state: _State, context: PyTree) -> jax.Array:
+        return flatness.watch(self, state, pytree_contexts.read("context", state, context))
 
     @jax.jit
-    def _update(self, state: _State, *row: PyTree) -> PyTree:
-        state, info = self._round(state, *_as_rows(row))
+    def _update(self, state: _State, *row: PyTree, **driven: PyTree) -> PyTree:
+        state, info = self._play(state, *_as_rows(row), **_as_rows(driven))
         return state, jax.tree.map(lambda part: part[0], info)
 
     def _noted(self, state: PyTree) -> PyTree:
@@ -161,13 +199,13 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         """Called when traced, so at no cost per round. The learners trust their state's shapes."""
         fresh = _LAYOUTS.get(self._layout_key(state))
         if fresh is None:
-            example = jnp.zeros(state.context_shape)
-            fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), example)).learners
+            example = jnp.zeros(state.context_shape), state.context_form
+            fresh = jax.eval_shape(lambda: self._init(jax.random.key(0), *example)).learners
         if problem := checks.mismatch(state.learners, fresh, may_be_batched=False):
             raise ValueError(f"state was made with other settings: {problem}")
 
     def _layout_key(self, state: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(self)
+        leaves, structure = jax.tree.flatten((self, state.context_form))
         return structure, tuple(map(np.shape, leaves)), state.context_shape
 
 

@@ -30,6 +30,7 @@ class Row(NamedTuple):
     key: ArrayLike = None
     decision: PyTree = None  # a bandit's, if it has been made
     is_real: ArrayLike = None  # false in padding, where that matters
+    within: PyTree = None  # a booster's set for the round
 
 
 def scan_rows(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.struct import Struct
 from jboost._core.types import ArrayLike, Scalar, State
 from jboost.bandit import _decision
@@ -35,7 +35,7 @@ class Bandit(Struct, abc.ABC):
         A bad cost, decision or weight raises `ValueError`. Under `jit`, where values cannot be
         read, the round is skipped and `info.skipped` says so.
         """
-        context = checks.context(state, context)
+        context = pytree_contexts.one(state, context)
         played = Played(
             context,
             _decision.check_decision(decision, self._action_shape(context.shape)),
@@ -60,7 +60,7 @@ class Bandit(Struct, abc.ABC):
         """
         costs = checks.floats("costs", costs, (None,))
         rows = len(costs)
-        contexts = checks.floats("contexts", contexts, (rows, *checks.context_shape(state)))
+        contexts = jnp.asarray(pytree_contexts.read("contexts", state, contexts, (rows,)))
         played = Played(
             contexts,
             _decision.check_decision(decisions, self._action_shape(contexts.shape[1:]), (rows,)),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.stored import stored_as
 from jboost._core.types import ArrayLike, Scalar, Setting
 from jboost._core.vectors import divide
@@ -116,7 +116,7 @@ class BanditBooster(Bandit):
     def act(self, state: OnlineState, key: jax.Array, context: ArrayLike) -> Decision:
         """Draws the round's action. It changes nothing, so give each call a new key."""
         checks.key(key)
-        context = checks.context(state, context)
+        context = pytree_contexts.one(state, context)
         return act_among(self, state, key, context, np.ones(self.decision_set.center.size, bool))
 
     def estimate_loss(self, decision: Decision, cost: Scalar, mean_cost: Scalar = 0.0) -> jax.Array:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jboost._core import checks, precision
+from jboost._core.pytree_contexts import example_for
 from jboost._core.struct import Struct
 from jboost._core.types import Algorithm, ArrayLike, Node, PyTree, State
 from jboost.checkpoint import _file
@@ -144,8 +144,7 @@ def _fresh_state(model: Algorithm, state: State) -> State:
     if not (hasattr(model, "init") and hasattr(state, "context_shape")):
         return None
     try:
-        shape = [1 if side is None else side for side in state.context_shape]
-        return jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros(shape)))
+        return jax.eval_shape(lambda: model.init(jax.random.key(0), example_for(state)))
     except (TypeError, ValueError, MemoryError):
         return None
 

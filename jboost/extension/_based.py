@@ -75,6 +75,15 @@ class BasedRegression(CostRegression):
         left = self._model.scaled(costs) - self._model.expected(costs.contexts)[0]
         return center + self._pull(actions - center) - self._step(left)
 
+    def expected_gradient(
+        self, mix: jax.Array, action: jax.Array, context: jax.Array | None = None
+    ) -> jax.Array:
+        model, rows = self._model, _flat(context, 0)[None]
+        left = self._center + self._pull(action - self._center) - mix
+        left *= model.trust * self._magnification * self._bend / self._diameter
+        scaled = model.expected(rows)[0].reshape(mix.shape) + left
+        return jnp.where(self.applies, model.sizes(rows)[0] * scaled, 0)
+
     @property
     def has_base(self) -> jax.Array:
         return self.applies & self._model.is_used

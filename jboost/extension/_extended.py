@@ -46,8 +46,10 @@ class ExtendedLoss(Surrogate):
     def learner_set(self) -> ConvexSet:
         return self.decision_set
 
-    def action(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
-        return self.decision_set.project(mix)
+    def action(
+        self, mix: jax.Array, context: jax.Array | None = None, within: ConvexSet | None = None
+    ) -> jax.Array:
+        return (self.decision_set if within is None else within).project(mix)
 
     def gradients(
         self,

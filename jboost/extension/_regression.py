@@ -72,20 +72,23 @@ class CostRegression(Surrogate):
         """Where the learners play: a cube with K's centre and diameter if it applies, or else K."""
         return learners_box(self.decision_set, self.applies)
 
-    def action(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
-        """Returns the point of K that one mix stands for."""
-        decision_set, center = self.decision_set, self._center
+    def action(
+        self, mix: jax.Array, context: jax.Array | None = None, within: ConvexSet | None = None
+    ) -> jax.Array:
+        decision_set = self.decision_set if within is None else within
         if self.applies is False:
             return decision_set.project(mix)
         descent, needs_corner = self._descent(mix, context)
-        point = jnp.where(self.applies, center + self._magnification * descent, mix)
+        point = self._point(mix, descent)
+        if within is not None and within.projection_is_costly:
+            needs_corner = True
         if needs_corner is False:
             return decision_set.project(point)
         is_new = self._measured.rows == 0
 
         def corner() -> jax.Array:
             best = jnp.asarray(decision_set.minimize_linear(-descent), float)
-            return jnp.where(is_new, center, best)
+            return jnp.where(is_new, decision_set.center, best)
 
         if self._is_linear and needs_corner is True:
             return corner()
@@ -93,6 +96,17 @@ class CostRegression(Surrogate):
         if decision_set.projection_is_costly:
             return jax.lax.cond(is_corner | is_new, corner, lambda: decision_set.project(point))
         return branch_on_cpu(is_corner, corner, lambda: decision_set.project(point))
+
+    def point(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
+        return mix if self.applies is False else self._point(mix, self._descent(mix, context)[0])
+
+    def expected_gradient(
+        self, mix: jax.Array, action: jax.Array, context: jax.Array | None = None
+    ) -> jax.Array:
+        if self.applies is False:
+            return jnp.zeros_like(mix)
+        expected = (action - self.point(mix, context)) * self._bend / self._diameter
+        return jnp.where(self.applies, expected, 0)
 
     def aim(self, action: jax.Array, target: Target) -> jax.Array:
         """Returns the mix that stands for a gradient step from one action."""
@@ -129,6 +143,9 @@ class CostRegression(Surrogate):
         is_cheap = has_closed_form and not self.decision_set.projection_is_costly
         branch = branch_on_cpu if is_cheap else jax.lax.cond
         return branch(self.applies, regressed, lambda: extend(*rows))
+
+    def _point(self, mix: jax.Array, descent: jax.Array) -> jax.Array:
+        return jnp.where(self.applies, self._center + self._magnification * descent, mix)
 
     def _descent(
         self, mix: jax.Array, context: jax.Array | None

@@ -40,8 +40,20 @@ class Surrogate(Struct, abc.ABC):
         """Where the learners play."""
 
     @abc.abstractmethod
-    def action(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
-        """Returns the point of K that one mix stands for."""
+    def action(
+        self, mix: jax.Array, context: jax.Array | None = None, within: ConvexSet | None = None
+    ) -> jax.Array:
+        """Returns the point of K, or of its subset `within`, that one mix stands for."""
+
+    def point(self, mix: jax.Array, context: jax.Array | None = None) -> jax.Array:
+        """Returns the point, perhaps far outside K, whose projection is the action."""
+        return mix
+
+    def expected_gradient(
+        self, mix: jax.Array, action: jax.Array, context: jax.Array | None = None
+    ) -> jax.Array:
+        """Returns the loss's gradient at an action as one mix predicts it, or 0 if it does not."""
+        return jnp.zeros_like(mix)
 
     @abc.abstractmethod
     def gradients(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.stored import stored_as
 from jboost._core.struct import Struct, static
 from jboost._core.types import PyTree, Scalar, Setting
@@ -42,12 +42,16 @@ class Mixer(Struct):
         gamma: The edge γ.
         step_sizes: As the booster was given them. `etas` has them as numbers.
         num_learners: N.
+        context_form: What `as_given` needs, if the contexts are pytrees or hold integers.
+        memory: How many losses each gradient sums. Above 1, neighbouring rows share their noise.
     """
 
     decision_set: ConvexSet
     gamma: Scalar = 1.0
     step_sizes: Setting = "harmonic"
     num_learners: int = static(default=1)
+    context_form: PyTree = None
+    memory: int = static(default=1)
 
     @classmethod
     def alone(cls, decision_set: ConvexSet) -> Self:
@@ -62,6 +66,10 @@ class Mixer(Struct):
         i = np.arange(1, self.num_learners + 1)
         etas = 2 / (i + 1) if self.step_sizes == "harmonic" else np.minimum(2 / i, 1)
         return jnp.asarray(etas, float)
+
+    def as_given(self, context: jax.Array) -> PyTree:
+        """The context as the user gave it, from the array of floats that a learner gets."""
+        return pytree_contexts.unflatten(self.context_form, context)
 
     def step(self, previous: jax.Array, weak_action: jax.Array, eta: Scalar) -> jax.Array:
         """xⁱ from xⁱ⁻¹ and Wⁱ, for one point."""

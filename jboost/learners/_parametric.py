@@ -1,5 +1,6 @@
 """Any parametrised function as a learner, trained by an optax optimiser."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from jboost._core.features.scaling import Scaler
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import PyTree, Scalar
+from jboost._kernels import draws
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
@@ -27,14 +29,17 @@ class Parametric(StackedLearner):
 
     Args:
         init: `init(key, context)` returns the parameters. Their arrays must be of floats.
-        apply: `apply(params, context)` returns as many numbers as an action has.
+        apply: `apply(params, context)` returns as many numbers as an action has. Both get
+            the context in the form that the booster was given, such as a dict. If `apply` has a
+            parameter `key`, it gets a random key, which differs by copy and by round. Give that a
+            default, as for dropout, and it gets one only while it learns.
         optimizer: An optax optimiser with no line search. It sees the parameters as `init` gave
             them, with `None` for what is no array. `None` is Adam with a step that falls like
             1/√t. Functions and optimisers compare by identity, so building a new one recompiles.
         learning_rate: The first step of the default optimiser. It can be swept and differentiated.
         damping: From 0 to 1: how far a copy allows for its own effect on a booster's mix.
         standardize: Whether `apply` gets standard scores, with 0 for a missing value, in place of
-            the raw context.
+            the raw context, whose integers stay integers.
 
     Example:
         >>> import jax, jax.numpy as jnp, jboost, numpy as np
@@ -49,8 +54,8 @@ class Parametric(StackedLearner):
     """
 
     # `init` is a method of every learner, so the two functions are kept under other names.
-    init_fn: Callable[[jax.Array, jax.Array], PyTree] = static()
-    apply_fn: Callable[[PyTree, jax.Array], jax.Array] = static()
+    init_fn: Callable[[jax.Array, PyTree], PyTree] = static()
+    apply_fn: Callable[..., jax.Array] = static()
     optimizer: optax.GradientTransformation | None = static()
     standardize: bool = static()
     learning_rate: Scalar
@@ -60,8 +65,8 @@ class Parametric(StackedLearner):
 
     def __init__(
         self,
-        init: Callable[[jax.Array, jax.Array], PyTree],
-        apply: Callable[[PyTree, jax.Array], jax.Array],
+        init: Callable[[jax.Array, PyTree], PyTree],
+        apply: Callable[..., jax.Array],
         optimizer: optax.GradientTransformation | None = None,
         learning_rate: Scalar = LEARNING_RATE,
         damping: Scalar = 1.0,
@@ -80,28 +85,53 @@ class Parametric(StackedLearner):
         vars(replaced).update(_shows_paths=shows_paths or "optimizer" in changes)
         return replaced
 
+    @property
+    def keeps_integers(self) -> bool:
+        """Whether a booster should keep the integers of a context apart from its floats."""
+        return not self.standardize
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
-        keys = jax.random.split(key, mixer.num_learners)
-        params = jax.vmap(lambda key: _trainable(self.init_fn(key, context)))(keys)
-        shared = Scaler.empty(context.size), Curvature.empty()
-        return Stack(shared, self._training(context).start(params))
+        keys, given = jax.random.split(key, mixer.num_learners), mixer.as_given(context)
+        params = jax.vmap(lambda key: _trainable(self.init_fn(key, given)))(keys)
+        shared: tuple[PyTree, ...] = Scaler.empty(context.size), Curvature.empty()
+        if self._key_parameter is not None:
+            shared += (draws.seed_of(key),)
+        return Stack(shared, self._training(given).start(params))
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:
-        return actions_of(self._outputs(stack.copies[0], stack.shared[0], contexts, mixer), mixer)
+        outputs = self._outputs(stack.copies[0], stack.shared, contexts, mixer, is_learning=False)
+        return actions_of(outputs, mixer)
 
     def update_stack(
         self, stack: Stack, contexts: jax.Array, feedback: Feedback, mixer: Mixer
     ) -> Stack:
-        (scaler, curvature), (params, moments) = stack
+        (scaler, curvature, *seeds), (params, moments) = stack
         curvature = curvature.observe(feedback)
-        outputs, backward = jax.vjp(lambda p: self._outputs(p, scaler, contexts, mixer), params)
+        outputs, backward = jax.vjp(
+            lambda p: self._outputs(p, stack.shared, contexts, mixer, is_learning=True), params
+        )
         lesson = Lesson.of(outputs, curvature, feedback, mixer, self.damping)
-        trained = self._training(contexts[0]).step(
+        trained = self._training(mixer.as_given(contexts[0])).step(
             params, moments, *backward(lesson.slopes), lesson
         )
-        return Stack((scaler.observe(flat(contexts), feedback.weights > 0), curvature), trained)
+        live = feedback.weights > 0
+        seeds = [seed + live.any().astype(seed.dtype) for seed in seeds]
+        return Stack((scaler.observe(flat(contexts), live), curvature, *seeds), trained)
 
-    def _training(self, context: jax.Array) -> Training:
+    @property
+    def _key_parameter(self) -> inspect.Parameter | None:
+        """The parameter by which `apply` asks for a key: `key`, or a third with no default."""
+        try:
+            others = list(inspect.signature(self.apply_fn).parameters.values())[2:]
+        except ValueError:  # a built-in function may have no signature
+            return None
+        for other in others:
+            is_needed = other.default is other.empty and other.kind == other.POSITIONAL_OR_KEYWORD
+            if is_needed or (other.name == "key" and self._shows_paths):
+                return other
+        return None
+
+    def _training(self, context: PyTree) -> Training:
         template = self.init_fn(jax.random.key(0), context)
         if not self._shows_paths or _is_plain(template) or hasattr(template, "dtype"):
             return Training(self.optimizer, self.learning_rate)
@@ -109,15 +139,20 @@ class Parametric(StackedLearner):
         return Training(self.optimizer, self.learning_rate, module=arrays)
 
     def _outputs(
-        self, params: PyTree, scaler: Scaler, contexts: jax.Array, mixer: Mixer
+        self, params: PyTree, shared: PyTree, contexts: jax.Array, mixer: Mixer, is_learning: bool
     ) -> jax.Array:
         """What `apply` gives for each row and copy, shape (B, N, action size)."""
         if self.standardize:
-            contexts = scaler.standardize(flat(contexts)).reshape(contexts.shape)
-        template, center = self.init_fn(jax.random.key(0), contexts[0]), mixer.decision_set.center
+            contexts = shared[0].standardize(flat(contexts)).reshape(contexts.shape)
+        template = self.init_fn(jax.random.key(0), mixer.as_given(contexts[0]))
+        center, asked, keys = mixer.decision_set.center, self._key_parameter, {}
+        if asked is not None and (is_learning or asked.default is asked.empty):
+            key = jax.random.fold_in(jax.random.key(0), shared[2][0])
+            keys[asked.name] = jax.random.split(key, mixer.num_learners)
 
-        def output(params: PyTree, context: jax.Array) -> jax.Array:
-            output = jnp.ravel(self.apply_fn(_filled(template, params), context))
+        def output(params: PyTree, key: dict[str, jax.Array], context: jax.Array) -> jax.Array:
+            given = mixer.as_given(context)
+            output = jnp.ravel(self.apply_fn(_filled(template, params), given, **key))
             if output.size != center.size:
                 raise ValueError(
                     f"apply must return {center.size} numbers, for an action of shape "
@@ -125,7 +160,7 @@ class Parametric(StackedLearner):
                 )
             return output
 
-        return jax.vmap(jax.vmap(output, (0, None)), (None, 0))(params, contexts)
+        return jax.vmap(jax.vmap(output, (0, 0, None)), (None, None, 0))(params, keys, contexts)
 
 
 def _trainable(params: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """Convex losses, called as `loss(action, target)`."""
 
+from jboost.losses._base import ArrayLoss as ArrayLoss
 from jboost.losses._base import Custom, Loss
 from jboost.losses._classification import Logistic, SoftmaxCrossEntropy
 from jboost.losses._counts import Poisson

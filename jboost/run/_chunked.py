@@ -88,7 +88,8 @@ def play(
                 traces.append(trace)
                 if trace.skipped.any():
                     skipped = chunks.join(traces, stop).skipped
-                    rounds.raise_if_skipped(algorithm, skipped, jax.device_get(rows.weight)[:stop])
+                    so_far = chunks.part(rows._replace(context=None, target=None), 0, stop)
+                    rounds.raise_if_skipped(algorithm, skipped, so_far.weight, so_far)
                 advance(stop - done)
                 carry, done = following, stop
             return results(carry)

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboost._core import checks, flatness
+from jboost._core import checks, flatness, pytree_contexts
 from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 from jboost._kernels.loop import Row
 from jboost.run import _chunked, rounds
 from jboost.run.delay import Waiting
 from jboost.run.plan import Plan, play_all
+from jboost.today import read_sets
 
 _SMALLEST_SHORTENED = 128  # rows; up to here short streams share the compilation of long ones
 
@@ -19,12 +20,13 @@ _SMALLEST_SHORTENED = 128  # rows; up to here short streams share the compilatio
 def run(
     algorithm: Algorithm,
     state: State,
-    contexts: ArrayLike,
+    contexts: PyTree,
     targets: Target,
     *,
     key: jax.Array | None = None,
     weights: ArrayLike = None,
     masks: ArrayLike = None,
+    within: PyTree = None,
     batch_size: int = 1,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -39,14 +41,17 @@ def run(
     computes the others again.
 
     Args:
-        algorithm: An `OnlineBooster`, a bandit, or any pytree with the same public methods.
+        algorithm: A booster, a bandit, or any pytree with the same public methods.
         state: Its state. It is not changed.
-        contexts: Shape (T, *context).
+        contexts: Shape (T, *context), or a pytree of arrays with T rows.
         targets: An array, or a pytree of arrays, with T rows. For a bandit, the cost of every arm,
             shape (T, arms); it is shown only the cost of what it played.
         key: The source of a bandit's draws. Row t uses `fold_in(key, first_row + t)`.
         weights: Shape (T,). A row of weight 0 is played and not learnt.
-        masks: For a bandit that takes them, the arms allowed in each row, shape (T, arms).
+        masks: The arms that a bandit may play in each row, or the coordinates of a booster's
+            simplex that are on offer, shape (T, arms). The others' targets may be NaN.
+        within: For a booster, the set that confines each row's action. It lies inside the
+            booster's own, and its arrays have T rows, as `jax.vmap` builds them.
         batch_size: B. Each round plays B rows with one state and then learns them together. The
             last round may be short. Static under `jit`.
         chunk_size: The rows that are handed to the device at a time, rounded up to whole rounds.
@@ -69,8 +74,8 @@ def run(
         the rows that are waiting now follow as a third item.
 
     Raises:
-        ValueError: A target or weight is bad. Under `jit`, where values cannot be read, the row is
-            skipped and `trace.skipped` says so.
+        ValueError: A target, weight or set is bad. Under `jit`, where values cannot be read, the
+            row is skipped and `trace.skipped` says so.
         RunInterrupted: On Ctrl-C, with all the work but the chunk in hand.
 
     Example:
@@ -86,7 +91,7 @@ def run(
         ((200,), True)
     """
     rounds.check_algorithm(algorithm)
-    rows = _check_rows(algorithm, state, contexts, targets, weights, masks)
+    rows = _check_rows(algorithm, state, contexts, targets, weights, masks, within)
     count = len(rows.weight)
     batch_size = min(checks.integer("batch_size", batch_size), _room_for(count))
     chunk_size = None if chunk_size is None else checks.integer("chunk_size", chunk_size)
@@ -106,7 +111,7 @@ def run(
         raise TypeError(f"waiting must be jboost.Waiting() or one from run, got {waiting!r}")
     if delay and not returns_waiting:
         delay, waiting = min(delay, _room_for(count)), Waiting()
-    if waiting is not None:
+    if waiting is not None or rounds.has_memory(algorithm):
         rows = rows._replace(is_real=np.ones(count, bool))
 
     plan = Plan(algorithm, batch_size, delay, record)
@@ -125,22 +130,33 @@ def _room_for(count: int) -> int:
 def _check_rows(
     algorithm: Algorithm,
     state: State,
-    contexts: ArrayLike,
+    contexts: PyTree,
     targets: Target,
     weights: ArrayLike,
     masks: ArrayLike,
+    within: PyTree,
 ) -> Row:
-    contexts = checks.floats_in_place("contexts", contexts)
+    has_shape = hasattr(state, "context_shape")
+    if getattr(state, "context_form", None) is not None:
+        pytree_contexts.read("contexts", state, contexts, (None,))
+        contexts, has_shape = checks.arrays("contexts", contexts), False
+    elif not has_shape and pytree_contexts.is_tree(contexts):
+        contexts = pytree_contexts.as_arrays("contexts", contexts, integers=True)
+    else:
+        contexts = checks.floats_in_place("contexts", contexts)
     targets = checks.arrays("targets", targets)
     count = checks.num_rows(contexts=contexts, targets=targets)
-    if hasattr(state, "context_shape"):
+    if has_shape:
         if contexts.shape == (0,):
             contexts = contexts.reshape(0, *(size or 1 for size in state.context_shape))
         contexts = checks.floats_in_place("contexts", contexts, (count, *state.context_shape))
-        contexts = flatness.watch(algorithm, state, contexts)  # the loop's trace may be cached
+    # Here too, since the loop's trace may be cached.
+    contexts = jax.tree.map(lambda leaf: flatness.watch(algorithm, state, leaf), contexts)
     weights = np.ones(count) if weights is None else weights
     weights = checks.floats_in_place("weights", weights, (count,))
+    rounds.check_takes_limits(algorithm, masks, within)
     if masks is not None:
-        rounds.check_takes_masks(algorithm)
-        masks = rounds.check_masks(masks, targets)
-    return Row(contexts, targets, weights, masks)
+        masks = rounds.check_masks(masks, targets if rounds.is_bandit(algorithm) else None, count)
+    if within is not None:
+        read_sets(getattr(algorithm, "decision_set", None), within, None, (count,))
+    return Row(contexts, targets, weights, masks, within=within)

@@ -40,6 +40,8 @@ def empty_queue(algorithm: Algorithm, state: State, row: Row, delay: int) -> Que
     size = delay + (row.weight.shape[0] if axes else 1)
     shapes = jax.eval_shape(lambda row: rounds.rehearse(algorithm, state, row)[0], row)
     lessons = jax.tree.map(lambda leaf: jnp.ones((size, *leaf.shape[axes:]), leaf.dtype), shapes)
+    if rounds.has_memory(algorithm):
+        lessons[2]["is_real"] = jnp.zeros(size, bool)
     return Queue(lessons, jnp.zeros(size), jnp.int32(delay))
 
 
@@ -61,7 +63,11 @@ def play_late(
     )
     due, weight = jax.tree.map(lambda ring: ring[(places + count) % size], kept)
     with late_by(size - count):
-        state, _ = rounds.learn(algorithm, state, due, jnp.where(row.is_real, weight, 0))
+        weight = jnp.where(row.is_real, weight, 0)
+        state, _ = rounds.learn(algorithm, state, due, weight, row.is_real)
+    if rounds.has_memory(algorithm):
+        actions = entry.actions if row.weight.ndim else entry.actions[None]
+        state = algorithm.after_playing(state, actions, row.is_real)
     head = (queue.head + jnp.sum(row.is_real, dtype=jnp.int32)) % size
     return (state, Queue(kept[0], kept[1], head)), entry
 
@@ -81,9 +87,9 @@ def resume(
     if count > delay:
         lessons, weights = jax.tree.map(lambda leaf: leaf[: count - delay], rows)
         state, _ = loop.scan_rows(
-            lambda state, row: rounds.learn(algorithm, state, row.target, row.weight),
+            lambda state, row: rounds.learn(algorithm, state, row.target, row.weight, row.is_real),
             state,
-            Row(None, lessons, weights),
+            Row(None, lessons, weights, is_real=jnp.ones(len(weights), bool)),
         )
     if not (kept := min(count, delay)):
         return state, queue

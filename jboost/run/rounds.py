@@ -11,6 +11,7 @@ from jboost._core.struct import select
 from jboost._core.types import Algorithm, ArrayLike, PyTree, State, Target
 from jboost._kernels.loop import Row
 from jboost.run.traces import BanditTrace, Trace
+from jboost.today import filled
 
 
 def is_bandit(algorithm: Algorithm) -> bool:
@@ -29,16 +30,25 @@ def check_algorithm(algorithm: Algorithm) -> None:
         raise TypeError(f"{type(algorithm).__name__} must be a pytree, such as a jboost.Struct")
 
 
-def check_takes_masks(algorithm: Algorithm) -> None:
-    if not is_bandit(algorithm) or not _takes(algorithm.act, "mask"):
-        raise TypeError(f"{type(algorithm).__name__} takes no masks")
+def has_memory(algorithm: Algorithm) -> bool:
+    """Whether its loss takes the last `memory` actions, so that it must know of every real row."""
+    return hasattr(algorithm, "after_playing")
 
 
-def check_masks(masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
-    """Returns the arms allowed in each row, as booleans."""
+def check_takes_limits(algorithm: Algorithm, masks: ArrayLike, within: PyTree) -> None:
+    method = algorithm.act if is_bandit(algorithm) else algorithm.predict
+    for name, given, plural in ("mask", masks, "masks"), ("within", within, "set `within`"):
+        if given is not None and not _takes(method, name):
+            raise TypeError(f"{type(algorithm).__name__} takes no {plural}")
+
+
+def check_masks(masks: ArrayLike, costs: ArrayLike, count: int) -> ArrayLike:
+    """Returns the arms allowed in each row, as booleans. `costs` are a bandit's, or `None`."""
     masks = checks.arrays("masks", masks)
     masks = masks if checks.is_traced(masks) else jax.device_get(masks)
-    if masks.shape != jnp.shape(costs):
+    if costs is None and (masks.ndim != 2 or len(masks) != count):
+        raise ValueError(f"masks must have shape ({count}, arms), got {masks.shape}")
+    if costs is not None and masks.shape != jnp.shape(costs):
         raise ValueError(f"masks must have the costs' shape {jnp.shape(costs)}, got {masks.shape}")
     checks.refuse_unless(
         (masks.astype(bool).astype(masks.dtype) == masks).all(axis=-1), "masks", "true or false"
@@ -47,9 +57,13 @@ def check_masks(masks: ArrayLike, costs: ArrayLike) -> ArrayLike:
     return masks.astype(bool)
 
 
-def raise_if_skipped(algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLike) -> None:
+def raise_if_skipped(
+    algorithm: Algorithm, skipped: ArrayLike, weights: ArrayLike, rows: Row | None = None
+) -> None:
     weights = jax.device_get(weights)
-    if hasattr(algorithm, "raise_if_skipped"):
+    if rows is not None and _takes(getattr(algorithm, "raise_if_skipped", id), "within"):
+        algorithm.raise_if_skipped(skipped, weights, rows.within, rows.mask)
+    elif hasattr(algorithm, "raise_if_skipped"):
         algorithm.raise_if_skipped(skipped, weights)
     checks.refuse_unless((weights >= 0) & (weights < jnp.inf), "weight", "finite and at least 0")
     checks.refuse_unless(~skipped, "cost" if is_bandit(algorithm) else "target", "finite")
@@ -71,7 +85,10 @@ def rehearse(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, PyTr
     """
     lesson, _ = _prepare(algorithm, state, row)
     decided = row._replace(decision=lesson[1]) if is_bandit(algorithm) else row
-    return lesson, play(algorithm, state, decided)[1]
+    entry = play(algorithm, state, decided)[1]
+    if has_memory(algorithm):
+        lesson = (*lesson[:2], lesson[2] | {"played": entry.actions})
+    return lesson, entry
 
 
 def recorded(record: Callable[..., PyTree], algorithm: Algorithm, state: State, row: Row) -> PyTree:
@@ -85,14 +102,12 @@ def recorded(record: Callable[..., PyTree], algorithm: Algorithm, state: State, 
 
 def choose(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, jax.Array]:
     """Returns one row's decision, which is `None` for a booster, and its action."""
-    if row.mask is not None:
-        check_takes_masks(algorithm)
+    check_takes_limits(algorithm, row.mask, row.within)
     if not is_bandit(algorithm):
-        return None, jnp.asarray(algorithm.predict(state, row.context))
+        return None, jnp.asarray(algorithm.predict(state, row.context, **_limits(row)))
     decision = row.decision
     if decision is None:
-        options = {} if row.mask is None else {"mask": row.mask}
-        decision = algorithm.act(state, row.key, row.context, **options)
+        decision = algorithm.act(state, row.key, row.context, **_limits(row))
     if hasattr(decision, "action"):
         return decision, decision.action
     return decision, jax.nn.one_hot(decision.arm, len(decision.probabilities))
@@ -115,8 +130,16 @@ def screen(target: Target) -> tuple[Target, jax.Array]:
     return select(finite, target, jax.tree.map(jnp.ones_like, target)), finite
 
 
+def _limits(row: Row) -> dict[str, PyTree]:
+    limits = {"mask": row.mask, "within": row.within}
+    return {name: limit for name, limit in limits.items() if limit is not None}
+
+
 def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, ArrayLike]:
-    """Returns the arguments of `update` after the state, and a bandit's action."""
+    """Returns the arguments of `update` after the state, and a bandit's action.
+
+    A booster's keyword arguments, if it has any, are a third item.
+    """
 
     def decide(row: Row) -> tuple[PyTree, jax.Array]:
         decision, action = choose(algorithm, state, row)
@@ -125,20 +148,29 @@ def _prepare(algorithm: Algorithm, state: State, row: Row) -> tuple[PyTree, Arra
         cost = jnp.asarray(row.target, float) if is_played_cost else cost_of(action, row.target)
         return (row.context, decision, cost), action
 
-    return each(decide, row)(row) if is_bandit(algorithm) else ((row.context, row.target), None)
+    if is_bandit(algorithm):
+        return each(decide, row)(row)
+    options = _limits(row) | ({"is_real": row.is_real} if has_memory(algorithm) else {})
+    return (row.context, row.target, options)[: 2 + bool(options)], None
 
 
 def learn(
-    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array, is_real: ArrayLike = True
 ) -> tuple[State, Trace]:
     """`update(state, *lesson)`, for one row or a mini-batch."""
     screens_itself = hasattr(algorithm, "raise_if_skipped")
+    given, options = lesson, {}
+    if not is_bandit(algorithm) and len(lesson) > 2:
+        given, options = lesson[:2], dict(lesson[2])
+    if has_memory(algorithm):
+        options["is_real"] &= is_real
     if not weight.ndim and not screens_itself:
-        return _learn_screened(algorithm, state, lesson, weight)
+        return _learn_screened(algorithm, state, given, weight, options)
     if not weight.ndim:
-        state, info = algorithm.update(state, *lesson, weight=weight)
+        state, info = algorithm.update(state, *given, weight=weight, **options)
     elif screens_itself and hasattr(algorithm, "update_batch"):
-        state, info = algorithm.update_batch(state, *lesson, weight)
+        options = {"masks" if name == "mask" else name: value for name, value in options.items()}
+        state, info = algorithm.update_batch(state, *given, weight, **options)
     else:
         played = jax.vmap(lambda *row: learn(algorithm, state, *row)[1])(lesson, weight)
         state, _ = jax.lax.scan(lambda s, row: learn(algorithm, s, *row), state, (lesson, weight))
@@ -147,13 +179,16 @@ def learn(
 
 
 def _learn_screened(
-    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array
+    algorithm: Algorithm, state: State, lesson: PyTree, weight: jax.Array, options: PyTree
 ) -> tuple[State, Trace]:
     """Keeps bad rows and padding from an algorithm that does not say that it handles them."""
-    target, valid = screen(lesson[-1])
+    target = lesson[-1]
+    if "mask" in options:
+        target = filled(getattr(algorithm, "loss", None), target, options["mask"])
+    target, valid = screen(target)
     valid &= jnp.isfinite(weight) & (weight >= 0)
     weight = jnp.where(valid, weight, 0)
-    options = {"weight": weight} if _takes(algorithm.update, "weight") else {}
+    options |= {"weight": weight} if _takes(algorithm.update, "weight") else {}
     learnt, info = algorithm.update(state, *lesson[:-1], target, **options)
     if not is_bandit(algorithm) and not (hasattr(info, "action") and hasattr(info, "loss")):
         name = type(algorithm).__name__

@@ -5,6 +5,7 @@ from jboost.sets._base import ConvexSet
 from jboost.sets._birkhoff import Birkhoff
 from jboost.sets._box import Box
 from jboost.sets._ellipsoid import Ellipsoid
+from jboost.sets._face import Face as Face
 from jboost.sets._iterative import ConvergenceError
 from jboost.sets._polytope import Polytope
 from jboost.sets._product import Product

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core.struct import Struct, select, static
-from jboost._core.types import ArrayLike, PyTree, Scalar, State
+from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State
 from jboost._kernels import loop
 from jboost._kernels.loop import Row
 from jboost.run import BanditTrace, Trace, delay, upkeep
@@ -17,6 +17,7 @@ from jboost.simulate._comparators import Comparators
 from jboost.simulate._feed import Feed
 from jboost.simulate._keys import is_key_data, with_keys, without_keys
 from jboost.simulate._settings import Case
+from jboost.today import LimitedBooster, Soundness, read_sets
 
 NEVER = 2**31 - 1
 
@@ -34,6 +35,7 @@ class Progress(NamedTuple):
 
     carry: Carry
     scene: PyTree  # an environment's, or the last action for an adversary
+    recent: PyTree = None  # the comparators' last actions, under a loss with memory
 
 
 class CellResult(NamedTuple):
@@ -46,6 +48,7 @@ class CellResult(NamedTuple):
     num_skipped: ArrayLike
     first_skipped: ArrayLike  # a round, or NEVER
     state: State = None
+    soundness: Soundness | None = None  # of today's set in the first skipped row
 
 
 class Cell(Struct):
@@ -78,18 +81,19 @@ class Cell(Struct):
         if any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(carry)):
             later = jax.eval_shape(plan.play, carry, a_round)[0]  # a Python 0 may become a float
             carry = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), carry, later)
-        return Progress(carry, scene), row
+        recent = self.comparators.first_actions(case.algorithm, self.feed.center)
+        return Progress(carry, scene, recent), row
 
     def advance(
         self, case: Case, seed: Scalar, source: PyTree, progress: Progress, stretch: Stretch
     ) -> tuple[Progress, CellResult]:
         """Plays a stretch. For arrays, `source` holds its rows alone."""
         progress, numbers = with_keys(progress), jnp.arange(self.capacity, dtype=jnp.int32)
-        last = stretch.first + stretch.count - 1
+        last, recent = stretch.first + stretch.count - 1, progress.recent
         rows = self.feed.rows(case, seed, source, stretch.first + numbers, last)
 
         def step(before: tuple[Progress, Scalar], row: Row) -> tuple[PyTree, PyTree]:
-            (carry, scene), t = before
+            (carry, scene, _), t = before
             played = jnp.minimum(t + numbers[: self.batch_size].reshape(row.weight.shape), last)
             following, drawn, reports = self.feed.complete(
                 case, seed, source, carry.state, scene, played, row
@@ -98,17 +102,19 @@ class Cell(Struct):
             following = self.feed.after(following, entry.actions, self.batch_size)
             if not self.stops_early:
                 following = select(row.is_real.any(), following, scene)
-            met = (drawn.context, drawn.target) if row.context is None else None
-            met = met if self.comparators.policies else None
+            met = _met(drawn, bool(self.comparators.policies)) if row.context is None else None
             after = Progress(carry, following), t + jnp.sum(row.is_real, dtype=jnp.int32)
             return after, (without_keys(entry), reports, met)
 
         (progress, _), (trace, reports, met) = self._loop(
-            case, step, (progress, stretch.first), rows, stretch.count
+            case, step, (progress._replace(recent=None), stretch.first), rows, stretch.count
         )
         if met is not None:
-            rows = rows._replace(context=met[0], target=met[1])
-        return without_keys(progress), self._summarise(case, stretch, rows, trace, reports)
+            rows = met._replace(weight=rows.weight, is_real=rows.is_real)
+        shape = trace.actions.shape[1:]
+        rivals, recent = self.comparators.losses(case.algorithm, rows, shape, recent)
+        result = self._summarise(case, stretch, rows, trace, reports, rivals)
+        return without_keys(progress._replace(recent=recent)), result
 
     def _plan(self, case: Case) -> Plan:
         return Plan(case.algorithm, self.batch_size, case.delay, self.record)
@@ -127,7 +133,7 @@ class Cell(Struct):
             return upkeep.is_due(algorithm, carry[0].carry.state)
 
         def tend(carry: PyTree) -> PyTree:
-            ((state, queue), scene), t = carry
+            ((state, queue), scene, _), t = carry
             return Progress(Carry(upkeep.done(algorithm, state), queue), scene), t
 
         def play_and_tend(so_far: PyTree) -> PyTree:
@@ -146,13 +152,18 @@ class Cell(Struct):
         return carry, loop.flatten(results, 1 + len(batch), self.capacity)
 
     def _summarise(
-        self, case: Case, stretch: Stretch, rows: Row, trace: PyTree, reports: PyTree
+        self,
+        case: Case,
+        stretch: Stretch,
+        rows: Row,
+        trace: PyTree,
+        reports: PyTree,
+        rivals: PyTree,
     ) -> CellResult:
         records, skipped = trace.records, trace.skipped & rows.is_real
         trace = (BanditTrace if isinstance(trace, BanditTrace) else Trace)(*trace)
-        rivals = self.comparators.losses(case.algorithm, rows, trace.actions.shape[1:])
         total = functools.partial(_totals, rows.is_real & ~skipped, stretch.marks)
-        met = (skipped, (rows.context, rows.target) if self.feed.reacts else None)
+        met = (skipped, _met(rows) if self.feed.reacts else None)
         return CellResult(
             (trace, reports, records) if self.keep_trace else None,
             met if len(self.comparators.policies) > 1 else None,
@@ -160,7 +171,22 @@ class Cell(Struct):
             None if self.keep_trace else jax.tree.map(lambda leaf: leaf[stretch.marks], records),
             jnp.sum(skipped, dtype=jnp.int32),
             jnp.where(skipped.any(), stretch.first + jnp.argmax(skipped).astype(jnp.int32), NEVER),
+            soundness=_soundness(case.algorithm, rows, jnp.argmax(skipped)),
         )
+
+
+def _met(rows: Row, is_scored: bool = True) -> Row:
+    """What is needed of some rows after they were played."""
+    context, target = (rows.context, rows.target) if is_scored else (None, None)
+    return Row(context, target, None, rows.mask, within=rows.within)
+
+
+def _soundness(algorithm: Algorithm, rows: Row, at: jax.Array) -> Soundness | None:
+    if not isinstance(algorithm, LimitedBooster):
+        return None
+    limits = jax.tree.map(lambda leaf: leaf[at], (rows.within, rows.mask))
+    within = read_sets(algorithm.decision_set, *limits, ())
+    return within and Soundness.of(algorithm.decision_set, within, within.center)
 
 
 def _totals(is_counted: jax.Array, marks: jax.Array, terms: PyTree) -> jax.Array | None:

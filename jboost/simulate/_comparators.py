@@ -9,23 +9,29 @@ import jax
 import jax.numpy as jnp
 
 from jboost._core import checks
-from jboost._core.struct import Struct
+from jboost._core.struct import Struct, static
 from jboost._core.types import Algorithm, ArrayLike, PyTree, Target
 from jboost._kernels.loop import Row
-from jboost.losses import Loss
+from jboost.losses import ArrayLoss, Loss
+from jboost.memory import windows_of
 from jboost.run import rounds
+from jboost.sets import Simplex
 from jboost.simulate._feed import over_many
 from jboost.simulate._streams import as_pytree
+from jboost.today import filled, read_sets
 
 
 class Comparators(Struct):
     policies: tuple[PyTree, ...]
     loss: Loss | None  # for a baseline that has none, that of another algorithm in the grid
+    memory: int | None = static(default=None)  # if the loss takes so many actions
 
     @classmethod
     def checked(
-        cls, given: Iterable[Any], algorithm: Algorithm, center: ArrayLike, loss: Loss | None
+        cls, given: Iterable[Any], algorithm: Algorithm, center: ArrayLike, scored: Algorithm
     ) -> "Comparators":
+        """`scored` is an algorithm of the grid that has a loss, if any has."""
+
         def check(one: Any) -> PyTree:
             if callable(one):
                 return as_pytree(one)
@@ -35,9 +41,49 @@ class Comparators(Struct):
                 return checks.integer("a comparator's arm", one, 0, last_arm)
             return checks.real("a comparator's action", one, scalar=False)
 
-        return cls(tuple(map(check, given)), None if hasattr(algorithm, "loss") else loss)
+        owner = algorithm if hasattr(algorithm, "loss") or scored is None else scored
+        loss = None if owner is algorithm else owner.loss
+        has_windows = rounds.has_memory(owner) and not isinstance(owner.loss, ArrayLoss)
+        return cls(tuple(map(check, given)), loss, owner.memory if has_windows else None)
 
-    def actions(self, context: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    def first_actions(self, algorithm: Algorithm, center: ArrayLike) -> jax.Array | None:
+        """With a memory, their actions before the first round: (H − 1, K, *action)."""
+        if not self.policies or (self.memory or 1) == 1:
+            return None
+        center = algorithm.decision_set.center if center is None else center
+        return jnp.broadcast_to(center, (self.memory - 1, len(self.policies), *center.shape))  # type: ignore[operator]
+
+    def played(
+        self, algorithm: Algorithm, rows: Row, shape: tuple[int, ...], before: jax.Array | None
+    ) -> tuple[jax.Array, Target]:
+        """What the loss takes in each row: the actions, (rows, K, *shape), and the target.
+
+        They keep to a booster's limits. Under a loss with memory they are (rows, K, H, *shape).
+        """
+
+        def play(row: Row) -> jax.Array:
+            actions, own = (
+                self._actions(row.context, shape),
+                getattr(algorithm, "decision_set", None),
+            )
+            if rounds.is_bandit(algorithm) or (row.mask is None and row.within is None):
+                return actions
+            own = Simplex(shape[0]) if own is None and row.mask is not None else own
+            return jax.vmap(read_sets(own, row.within, row.mask, ()).project)(actions)  # type: ignore[union-attr]
+
+        actions = over_many(play, Row(rows.context, None, None, rows.mask, within=rows.within))
+        targets, masks = rows.target, None if rounds.is_bandit(algorithm) else rows.mask
+        if self.memory is not None:
+            actions = actions if before is None else jnp.concatenate([before, actions])
+            actions = windows_of(actions, self.memory).swapaxes(1, 2)
+        if masks is not None:
+            # A loss with memory may read the target of a coordinate that was masked a round ago.
+            masks = masks if before is None else jnp.zeros_like(masks)
+            loss = getattr(algorithm, "loss", self.loss)
+            targets = jax.vmap(lambda *row: filled(loss, *row))(targets, masks)
+        return actions, targets
+
+    def _actions(self, context: PyTree, shape: tuple[int, ...]) -> jax.Array:
         """Each comparator's action, (K, *shape)."""
 
         def play(policy: PyTree) -> jax.Array:
@@ -49,16 +95,19 @@ class Comparators(Struct):
 
         return jnp.stack(list(map(play, self.policies)))
 
-    def losses(self, algorithm: Algorithm, rows: Row, shape: tuple[int, ...]) -> jax.Array | None:
-        """Each comparator's loss in each row, (rows, K), for actions of this shape."""
+    def losses(
+        self, algorithm: Algorithm, rows: Row, shape: tuple[int, ...], before: jax.Array | None
+    ) -> tuple[jax.Array | None, jax.Array | None]:
+        """Each comparator's loss in each row, (rows, K), and the `before` of the next rows."""
         if not self.policies:
-            return None
+            return None, None
         if rounds.is_bandit(algorithm) and shape and jnp.ndim(rows.target) == 1:
             raise ValueError("comparators need the cost of every arm, but step gives only one")
         score = jax.vmap(self.scorer(algorithm), (0, None))
-        return over_many(
-            lambda row: score(self.actions(row[0], shape), row[1]), (rows.context, rows.target)
-        )
+        actions, targets = self.played(algorithm, rows, shape, before)
+        if before is not None:
+            before = actions[jnp.sum(rows.is_real) - 1, :, 1:].swapaxes(0, 1)
+        return over_many(lambda row: score(*row), (actions, targets)), before
 
     def scorer(self, algorithm: Algorithm) -> Callable[[jax.Array, Target], jax.Array]:
         """The loss of an action, as a pytree that holds no more than it depends on."""

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jboost._core.pytree_contexts import keeps_integers
 from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree, Scalar, State
 from jboost._kernels.loop import Row
 from jboost.run import rounds
 from jboost.simulate import environment
 from jboost.simulate._settings import Case
-from jboost.simulate._streams import Generated, Recorded
+from jboost.simulate._streams import Generated, Recorded, limits_of
 
 _ROWS_TOGETHER = 64  # enough to vectorise, and few enough for a heavy function's working memory
 _FAR = 2**31 - 1  # folded into a key, to be far from any that `init` or a round derives
@@ -42,7 +43,9 @@ class Feed(Struct):
         key = _draw_keys(seed)[0]
         if self.streams is None:
             assert case.environment is not None
-            scene = environment.begin(case.environment, jax.random.fold_in(key, _FAR))
+            scene = environment.begin(
+                case.environment, jax.random.fold_in(key, _FAR), keeps_integers(case.algorithm)
+            )
             return scene, scene.context
         decision_set = getattr(case.algorithm, "decision_set", None)
         center = self.center if decision_set is None else decision_set.center
@@ -70,11 +73,11 @@ class Feed(Struct):
         rows = jax.vmap(lambda t: _blank(case, seed, t, last))(t)
         if self.reacts or not (isinstance(self.streams, Recorded) or self._can_map(source)):
             return rows
-        context, target, mask = self.oblivious_rows(seed, source, jnp.minimum(t, last))
-        return rows._replace(context=context, target=target, mask=mask)
+        context, target, limit = self.oblivious_rows(seed, source, jnp.minimum(t, last))
+        return rows._replace(context=context, target=target, **limits_of(limit))
 
     def oblivious_rows(self, seed: Scalar, source: PyTree, t: jax.Array) -> PyTree:
-        """The contexts, targets and masks of a stream that does not react."""
+        """The contexts, targets and limits of a stream that does not react."""
         if not isinstance(self.streams, Generated):
             return source
         draw = functools.partial(self.streams.draw, source, _draw_keys(seed)[0], last_action=None)
@@ -124,12 +127,16 @@ class Feed(Struct):
     ) -> tuple[PyTree, Row, dict[str, jax.Array]]:
         key = _draw_keys(seed)[0]
         if self.streams is not None:
-            context, target, mask = self.streams.draw(source, key, t, scene)
-            return scene, row._replace(context=context, target=target, mask=mask), {}
+            context, target, limit = self.streams.draw(source, key, t, scene)
+            return scene, row._replace(context=context, target=target, **limits_of(limit)), {}
 
         assert case.environment is not None
         mask = case.environment.allowed_arms(scene.state)
-        row = row._replace(context=scene.context, mask=None if mask is None else jnp.asarray(mask))
+        row = row._replace(
+            context=scene.context,
+            mask=None if mask is None else jnp.asarray(mask),
+            within=jax.tree.map(jnp.asarray, case.environment.allowed_set(scene.state)),
+        )
         decision, action = rounds.choose(case.algorithm, state, row)
         key = jax.random.fold_in(key, t)
         scene, target, reports = environment.answer(case.environment, scene, key, action)

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core.types import ArrayLike, PyTree, Scalar
+from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar
+from jboost._kernels.loop import Row
 from jboost.run import rounds
 from jboost.simulate import _jobs, _mixture, _pieces
 from jboost.simulate._assembly import Part
 from jboost.simulate._cell import Cell, CellResult
 from jboost.simulate._describe import describe, digest
-from jboost.simulate._feed import over_many
 from jboost.simulate._jobs import Job
 from jboost.simulate._schedule import Scheduler
-from jboost.simulate._streams import Recorded
+from jboost.simulate._streams import Recorded, limits_of
 from jboost.simulate._tally import Tally
 
 _AGREEMENT = 1e-3  # of the comparators' totals, between the first time and the second
@@ -113,8 +113,9 @@ class Hull(NamedTuple):
 
     def _arguments(self, run: int, met: PyTree) -> tuple[PyTree, ...]:
         job = self.job
-        _, seed, source = job.one_run(run, job.num_rounds)
-        return job.cell, seed, source, met, job.num_rounds, job.shapes().action.shape
+        case, seed, source = job.one_run(run, job.num_rounds)
+        shape = job.shapes().action.shape
+        return job.cell, case.algorithm, seed, source, met, job.num_rounds, shape
 
     def _scorer(self, run: int) -> _mixture.Scorer:
         return self.job.cell.comparators.scorer(self.job.one_run(run, 1)[0].algorithm)
@@ -129,15 +130,22 @@ class Hull(NamedTuple):
             )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _rows(
-    cell: Cell, seed: Scalar, source: PyTree, met: PyTree, count: int, shape: tuple[int, ...]
+    cell: Cell,
+    algorithm: Algorithm,
+    seed: Scalar,
+    source: PyTree,
+    met: PyTree,
+    count: int,
+    shape: tuple[int, ...],
 ) -> tuple[jax.Array, PyTree]:
     """The comparators' actions, (T, K, *shape), and the targets."""
-    contexts, targets, *_ = met or cell.feed.oblivious_rows(
-        seed, source, jnp.arange(count, dtype=jnp.int32)
-    )
-    return over_many(lambda context: cell.comparators.actions(context, shape), contexts), targets
+    if met is None:
+        *row, limit = cell.feed.oblivious_rows(seed, source, jnp.arange(count, dtype=jnp.int32))
+        met = Row(*row, None, **limits_of(limit))  # type: ignore[call-arg, misc]
+    before = cell.comparators.first_actions(algorithm, cell.feed.center)
+    return cell.comparators.played(algorithm, met, shape, before)
 
 
 @jax.jit

@@ -69,7 +69,7 @@ def play_traced(schedule: Schedule, place: Place) -> CellResult:
     found = _programs.run_piece(job.piece(schedule.tiling, place, stretches))
     result = _tally.from_stacked(job, stretches, _by_run(found, schedule, place))
     _raise_if_skipped(job, place, result)
-    return jax.tree.map(_to_host, result)
+    return jax.tree.map(_to_host, result._replace(soundness=None))
 
 
 def side_by_side(tasks: Sequence[Callable[[Report], None]], count: int, report: Report) -> None:
@@ -142,9 +142,18 @@ def _to_host(leaf: jax.Array) -> PyTree:
 
 
 def _raise_if_skipped(job: Job, place: Place, found: CellResult) -> None:
-    """A bad target in an array is an error, as in `run`."""
-    rows = found.first_skipped
-    if not isinstance(job.cell.feed.streams, Recorded) or checks.is_traced(rows):
+    """A bad set, or a bad target in an array, is an error, as in `run`."""
+    rows, soundness = found.first_skipped, found.soundness
+    if checks.is_traced(rows):
+        return
+    if soundness is not None and not np.all(holds := np.asarray(soundness.holds)):
+        run = int(np.where(holds, NEVER, rows).argmin())
+        stream = job.streams.item(place[2][run % len(place[2])])
+        try:
+            jax.tree.map(lambda flags: flags[run], soundness).require()
+        except ValueError as error:
+            raise ValueError(f"in row {rows[run]} of stream {stream!r}, {error}") from None
+    if not isinstance(job.cell.feed.streams, Recorded):
         return
     if (row := int(rows.min())) < NEVER:
         stream = job.streams.item(place[2][int(rows.argmin()) % len(place[2])])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost._core import checks
+from jboost._core.pytree_contexts import keeps_integers
 from jboost._core.types import Algorithm, PyTree
 from jboost.losses import Loss
 from jboost.run import rounds
@@ -63,14 +64,15 @@ def simulate(
     """Runs every combination of seed, settings and stream, each from a fresh state.
 
     Args:
-        algorithm: An `OnlineBooster`, a bandit, or any pytree with the same public methods. A list
+        algorithm: A booster, a bandit, or any pytree with the same public methods. A list
             or dict of several makes an axis `"algorithm"`.
         streams: One stream, or a list or dict of streams of the same shapes. A stream is a tuple
             `(contexts, targets)` or a JAX function `(key, t) -> (context, target)`, which gets a
             new key each round. An adversary is a function `(key, t, last_action)`; before the
             first round, the last action is the set's centre. For a bandit the targets are the
-            costs of all arms, and a mask may follow as a third item. An `Environment` is a stream
-            with a state, which answers each action.
+            costs of all arms. A third item may be a mask, or for a booster today's set, as `masks`
+            and `within` in `run`. An `Environment` is a stream with a state, which answers each
+            action.
         seeds: How many, or the seeds themselves. A seed starts the state, as `jax.random.key(seed)`
             would, and fixes the draws of a bandit and of a stream, the same for all settings.
         settings: Lists of values by field name, such as `"gamma"`, `"learner.depth"`,
@@ -81,6 +83,8 @@ def simulate(
             to it.
         comparators: What to measure regret against: an action or a JAX function from a context to
             an action, or a dict of several by name. For a bandit an action may be an arm's number.
+            They are projected onto today's set, and scored on their own last H actions if the loss
+            has a memory.
         batch_size: The rows in a round, as in `run`.
         num_points: The most points, evenly spaced, at which to record the cumulative losses.
         keep_trace: Whether to keep every row's action and loss. Without them, and with functions
@@ -98,8 +102,8 @@ def simulate(
             what is missing, and so does a call with more seeds or more values of settings.
 
     Raises:
-        ValueError: An array has a bad target; any other is skipped, with a warning. Or the folder
-            holds a grid that differs in more than its seeds and settings.
+        ValueError: An array has a bad target; any other is skipped, with a warning. Or today's set
+            is bad, or the folder holds a grid that differs in more than its seeds and settings.
         SimulationInterrupted: On Ctrl-C, with the pieces that were finished.
 
     Example:
@@ -140,10 +144,10 @@ def simulate(
         center = next(
             (a.decision_set.center for a in algorithms if hasattr(a, "decision_set")), None
         )
-        loss = next(
-            (one.loss for one in algorithms if isinstance(getattr(one, "loss", None), Loss)), None
+        scored = next((a for a in algorithms if isinstance(getattr(a, "loss", None), Loss)), None)
+        stream_sets, stream_labels, num_rounds = _streams.gather(
+            streams, num_rounds, center, keeps_integers(algorithms)
         )
-        stream_sets, stream_labels, num_rounds = _streams.gather(streams, num_rounds, center)
         bases = [_settings.Case(algorithm, one.environment, delay) for one in stream_sets]
         cases = _settings.combine(bases, choices)
         axes = {"seed": seed_labels, **labels, "stream": stream_labels}
@@ -158,10 +162,9 @@ def simulate(
             own_cases = [_with_short_delay(case, num_rounds) for case in own_cases]
             for positions, group in _settings.group(own_cases):
                 first = own_cases[positions[0]].algorithm
-                if one.has_masks:
-                    rounds.check_takes_masks(first)
+                rounds.check_takes_limits(first, *_streams.limits_of(one.limits).values())
                 feed = Feed(one.draws, None if hasattr(first, "decision_set") else center)
-                checked = Comparators.checked(comparators.values(), first, center, loss)
+                checked = Comparators.checked(comparators.values(), first, center, scored)
                 job = Job(
                     Cell(feed, checked, capacity=batch_size, **options),
                     [own_cases[position] for position in positions],

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree
 from jboost.run import rounds
+from jboost.sets import ConvexSet
 from jboost.simulate._labelled import as_labels
 from jboost.simulate.environment import Environment
+from jboost.today import read_sets
 
 _FORMS = "a tuple (contexts, targets), a function (key, t) -> (context, target) or an Environment"
 
@@ -32,6 +34,7 @@ class Generated(Struct):
 
     functions: tuple[Callable[..., PyTree], ...]
     are_adversaries: tuple[bool, ...] = static()
+    has_integers: bool = static(default=False)
 
     @property
     def sees_last_action(self) -> bool:
@@ -42,7 +45,7 @@ class Generated(Struct):
 
     def branches(self) -> list[Callable[..., PyTree]]:
         def branch(function: Callable[..., PyTree], sees: bool) -> Callable[..., PyTree]:
-            return lambda *arguments: _tidy(function(*arguments[: 2 + sees]))
+            return lambda *arguments: _tidy(function(*arguments[: 2 + sees]), self.has_integers)
 
         return list(map(branch, self.functions, self.are_adversaries))
 
@@ -54,11 +57,11 @@ class StreamSet(NamedTuple):
     draws: Recorded | Generated | None
     sources: PyTree  # stacked, one for each stream
     environment: Environment | None = None
-    has_masks: bool = False
+    limits: PyTree = None  # the masks or the sets, or their shapes
 
 
 def gather(
-    streams: Any, num_rounds: int | None, center: ArrayLike
+    streams: Any, num_rounds: int | None, center: ArrayLike, integers: bool
 ) -> tuple[list[StreamSet], np.ndarray, int]:
     """Returns the sets of streams, the streams' labels, and T."""
     if not isinstance(streams, Mapping):
@@ -77,26 +80,31 @@ def gather(
             plain[name] = one
     positions = [position for position, name in enumerate(streams) if name in plain]
     if plain and not any(map(callable, plain.values())):
-        rows = {name: _read(name, one, num_rounds) for name, one in plain.items()}
+        rows = {name: _read(name, one, num_rounds, integers) for name, one in plain.items()}
         _check_alike(rows, "; num_rounds cuts them to one length")
         xp = jnp if checks.is_traced(list(rows.values())) else np
         stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *rows.values())
-        recorded = StreamSet(positions, Recorded(), stacked, has_masks=stacked[2] is not None)
-        return [recorded, *sets], labels, stacked[0].shape[1]
+        recorded = StreamSet(positions, Recorded(), stacked, limits=stacked[2])
+        return [recorded, *sets], labels, jax.tree.leaves(stacked)[0].shape[1]
     if not all(map(callable, plain.values())):
         raise TypeError("streams must be all arrays or all functions, apart from environments")
     if num_rounds is None:
         raise TypeError("num_rounds is needed when streams are functions or environments")
     if plain:
-        sets.insert(0, _generate(positions, plain, center))
+        sets.insert(0, _generate(positions, plain, center, integers))
     return sets, labels, num_rounds
 
 
 def _generate(
-    positions: list[int], functions: dict[Any, Callable[..., PyTree]], center: ArrayLike
+    positions: list[int],
+    functions: dict[Any, Callable[..., PyTree]],
+    center: ArrayLike,
+    integers: bool,
 ) -> StreamSet:
     generated = Generated(
-        tuple(map(as_pytree, functions.values())), tuple(map(_sees_last_action, functions.values()))
+        tuple(map(as_pytree, functions.values())),
+        tuple(map(_sees_last_action, functions.values())),
+        integers,
     )
     if generated.sees_last_action and center is None:
         raise TypeError(
@@ -107,7 +115,7 @@ def _generate(
     shapes = [jax.eval_shape(branch, *arguments) for branch in generated.branches()]
     _check_alike(dict(zip(functions, shapes, strict=True)), "")
     sources = np.arange(len(functions), dtype=np.int32)
-    return StreamSet(positions, generated, sources, has_masks=shapes[0][2] is not None)
+    return StreamSet(positions, generated, sources, limits=shapes[0][2])
 
 
 def as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -131,29 +139,49 @@ def _split(stream: Any, name: str) -> tuple[PyTree, ...]:
     return stream[0], stream[1], stream[2] if len(stream) == 3 else None
 
 
-def _tidy(row: PyTree) -> tuple[PyTree, ...]:
+def limits_of(limit: PyTree) -> dict[str, PyTree]:
+    """A stream's third item, which is a mask or a set, as fields of a `Row`."""
+    is_set = isinstance(limit, ConvexSet)
+    return {"mask": None if is_set else limit, "within": limit if is_set else None}
+
+
+def _tidy(row: PyTree, integers: bool) -> tuple[PyTree, ...]:
     """Gives every function's row the same types, whatever mix of ints and floats it returns."""
     context, target, mask = _split(row, "each stream")
     target = jax.tree.map(jnp.asarray, checks.arrays("a stream's target", target))
-    mask = None if mask is None else jnp.asarray(mask, bool)
-    return checks.floats("a stream's context", context), target, mask
+    if mask is not None:
+        mask = (
+            jax.tree.map(jnp.asarray, mask)
+            if isinstance(mask, ConvexSet)
+            else jnp.asarray(mask, bool)
+        )
+    return pytree_contexts.of_stream("a stream's context", context, integers), target, mask
 
 
-def _read(name: Any, stream: Any, num_rounds: int | None) -> tuple[PyTree, ...]:
+def _read(name: Any, stream: Any, num_rounds: int | None, integers: bool) -> tuple[PyTree, ...]:
     contexts, targets, masks = _split(stream, f"stream {name!r}")
-    contexts, targets = checks.floats("contexts", contexts), checks.arrays("targets", targets)
+    contexts = pytree_contexts.of_stream("contexts", contexts, integers)
+    targets = checks.arrays("targets", targets)
     count = checks.num_rows(contexts=contexts, targets=targets)
     if count < (num_rounds or 1):
         raise ValueError(f"stream {name!r} has {count} rows and needs {num_rounds or 1} or more")
-    if masks is not None:
-        masks = rounds.check_masks(masks, targets)
+    if isinstance(masks, ConvexSet):
+        read_sets(None, masks, None, (count,))
+    elif masks is not None:
+        masks = rounds.check_masks(
+            masks, targets if getattr(targets, "ndim", 0) == 2 else None, count
+        )
     rows = contexts, targets, masks
     rows = rows if checks.is_traced(rows) else jax.device_get(rows)
     return jax.tree.map(lambda leaf: leaf[:num_rounds], rows)
 
 
 def _check_alike(rows: dict[Any, Any], hint: str) -> None:
-    shapes = {name: jax.tree.map(lambda leaf: list(leaf.shape), row) for name, row in rows.items()}
+    def layout(context: PyTree, target: PyTree, limit: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(limit)
+        return *jax.tree.map(lambda leaf: list(leaf.shape), (context, target, leaves)), structure
+
+    shapes = {name: layout(*row) for name, row in rows.items()}
     first = next(iter(shapes))
     for name, shape in shapes.items():
         if shape != shapes[first]:

@@ -78,6 +78,7 @@ def from_stacked(job: Job, stretches: Stretch, found: CellResult) -> CellResult:
         found.num_skipped.sum(axis=1, dtype=np.int32),
         found.first_skipped.min(axis=1),
         found.state,
+        jax.tree.map(lambda flags: flags.all(axis=1), found.soundness),
     )
 
 
@@ -94,6 +95,7 @@ def _shapes_of_a_run(job: Job, keeps_met: bool) -> CellResult:
         met=lengthened(shapes.met, job.num_rounds) if keeps_met else None,
         totals=lengthened(shapes.totals, len(job.ends), np.float64),
         samples=lengthened(shapes.samples, len(job.ends)),
+        soundness=None,
     )
 
 

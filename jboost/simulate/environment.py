@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.struct import Struct
 from jboost._core.types import ArrayLike, PyTree, State, Target
+from jboost.sets import ConvexSet
 
 
 class Environment(Struct, abc.ABC):
@@ -49,7 +50,11 @@ class Environment(Struct, abc.ABC):
         """
 
     def allowed_arms(self, state: State) -> ArrayLike:
-        """Returns a bandit's mask for the coming round, or `None` to allow every arm."""
+        """Returns the coming round's mask for a bandit or a simplex, or `None` to allow all."""
+        return None
+
+    def allowed_set(self, state: State) -> ConvexSet | None:
+        """Returns a booster's set for the coming round, or `None` to allow all of its own."""
         return None
 
 
@@ -57,15 +62,17 @@ class Scene(NamedTuple):
     """An environment between two rounds."""
 
     state: State
-    context: jax.Array
+    context: PyTree
 
 
-def begin(environment: Environment, key: jax.Array) -> Scene:
+def begin(environment: Environment, key: jax.Array, integers: bool = False) -> Scene:
     name = f"{type(environment).__name__}.init"
     returned = environment.init(key)
     if not isinstance(returned, tuple) or len(returned) != 2:
         raise TypeError(f"{name} must return (state, first context), got {_describe(returned)}")
-    context = checks.floats(f"the first context that {name} returns", returned[1])
+    context = pytree_contexts.of_stream(
+        f"the first context that {name} returns", returned[1], integers
+    )
     return Scene(_as_arrays(f"the state that {name} returns", returned[0]), context)
 
 
@@ -85,7 +92,7 @@ def answer(
     state, target, context, reports = returned
     state = _like(name, _as_arrays(f"the state that {name} returns", state), scene.state)
     target = checks.arrays(f"the target that {name} returns", target)
-    context = checks.floats(f"the next context that {name} returns", context, scene.context.shape)
+    context = _context_like(f"the next context that {name} returns", context, scene.context)
     reports = {k: checks.floats(f"the {k!r} that {name} reports", v) for k, v in reports.items()}
     return Scene(state, context), jax.tree.map(jnp.asarray, target), reports
 
@@ -93,6 +100,23 @@ def answer(
 def typed_like(scene: Scene, later: Scene) -> Scene:
     """Gives Python numbers in the first state, such as a stock of 0, the types of later states."""
     return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), scene, later)
+
+
+def _context_like(name: str, context: PyTree, before: PyTree) -> PyTree:
+    def check(old: jax.Array, new: ArrayLike) -> jax.Array:
+        floats = checks.floats(name, new, old.shape)
+        if old.dtype == floats.dtype:
+            return floats
+        if jnp.issubdtype(jnp.asarray(new).dtype, jnp.floating):
+            raise TypeError(f"{name} has floats where the first context has {old.dtype}")
+        return jnp.asarray(new, old.dtype)
+
+    if not pytree_contexts.is_tree(before):
+        return check(before, context)
+    context = checks.arrays(name, context)
+    if len({jax.tree.structure(context), jax.tree.structure(before)}) > 1:
+        raise TypeError(f"{name} must have the first one's structure, {jax.tree.structure(before)}")
+    return jax.tree.map(check, before, context)
 
 
 def _like(name: str, state: State, before: State) -> State:

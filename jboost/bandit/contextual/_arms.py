@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.stored import stored_as
 from jboost._core.types import ArrayLike, PyTree, Scalar
 from jboost._kernels import loop
@@ -40,7 +40,7 @@ class ArmBandit(Bandit):
     @moves_settings
     def predict(self, state: ContextualState, context: ArrayLike) -> jax.Array:
         """Returns each arm's estimated cost, shape (arms,). The paper's scheme has none."""
-        estimates = self._estimates(state, checks.context(state, context))
+        estimates = self._estimates(state, pytree_contexts.one(state, context))
         if estimates is None:
             raise TypeError("the paper's scheme estimates no costs: use act(...).probabilities")
         return estimates
@@ -55,7 +55,7 @@ class ArmBandit(Bandit):
         it gives arm −1, which `update` skips.
         """
         checks.key(key)
-        context = checks.context(state, context)
+        context = pytree_contexts.one(state, context)
         allowed = read_mask("mask", mask, self._action_shape(context.shape))
         return self._decide(state, key, context, allowed)
 
@@ -120,6 +120,8 @@ class ArmBandit(Bandit):
     ) -> tuple[jax.Array, int]:
         """A log's contexts, and the number of arms in each."""
         rows = checks.num_rows(arms=checks.floats("arms", arms))
+        if state.context_form is not None:
+            contexts = pytree_contexts.read("contexts", state, contexts, (rows,))
         contexts = read_rows("contexts", contexts, rows, checks.context_shape(state))
         return contexts, self._action_shape(contexts.shape[1:])[0]
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jboost._core import checks
+from jboost._core import checks, pytree_contexts
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, PyTree, Scalar, Setting
@@ -72,16 +72,17 @@ class CandidateBandit(ArmBandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the width only."""
-        shape = checks.floats("context", context).shape
-        self._action_shape(shape)
+        rows = pytree_contexts.as_arrays("context", context, pytree_contexts.keeps_integers(self))
+        count = checks.num_rows(context=rows) if pytree_contexts.is_tree(rows) else None
+        self._action_shape(rows.shape if count is None else (count, 1))
         terms = ProductTerms if self.baseline else None
-        state = self._model.init(key, np.zeros(shape[1]), terms)
-        return state.replace(context_shape=(None, shape[1]))
+        state = self._model.init(key, jax.tree.map(lambda leaf: leaf[0], rows), terms)
+        return state.replace(context_shape=(None, *state.context_shape))
 
     @moves_settings
     def predict(self, state: ContextualState, context: ArrayLike) -> jax.Array:
         """Returns each candidate's estimated cost, shape (candidates,)."""
-        rows = checks.context(state, context)
+        rows = pytree_contexts.one(state, context)
         (count,) = self._action_shape(rows.shape)
         return _first(self._estimates(state, _padded(rows)), count)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jboost._core.precision import AlgorithmState
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
-from jboost._core.types import ArrayLike, Scalar
+from jboost._core.types import ArrayLike, PyTree, Scalar
 from jboost.bandit import _decision
 from jboost.bandit._booster import BanditBooster, act_among, learn_among
 from jboost.bandit._decision import Decision, Played
@@ -36,6 +36,10 @@ class ContextualState(AlgorithmState):
     baseline: Baseline | None
     rounds: jax.Array
     context_shape: tuple[int | None, ...] = static()
+
+    @property
+    def context_form(self) -> PyTree:
+        return self.booster.context_form
 
 
 class CostModel(NamedTuple):

@@ -65,11 +65,13 @@ class Level(NamedTuple):
         batch_size: int,
         rounds: jax.Array,
         fixed: bool,
+        shares_noise: bool,
     ) -> tuple["Level", jax.Array]:
         """Returns the new level, and the part of the residual that the leaves should ignore.
 
         The base is a running mean, unless it is `fixed`. It moves faster in a jump or a trend.
         A round counts as one observation: the mean residual of its rows, and their total weight.
+        If each row `shares_noise` with the next, their agreement is no trend and no carryover.
         """
         weighted = weight / batch_size * residual
         kept = 1 - 1 / jnp.minimum(rounds + 1, 2 * _RECENT)
@@ -85,7 +87,7 @@ class Level(NamedTuple):
         # A trend: the recent residuals lean one way by more than chance. For normal noise, 1.5
         # makes the lean their squared ratio to the mean absolute residual.
         lean = jnp.minimum(1.5 * divide(norm(self.recent), spread) ** 2, 1)
-        trend = jnp.maximum(lean - _CHANCE_TREND, 0)
+        trend = float(not shares_noise) * jnp.maximum(lean - _CHANCE_TREND, 0)
 
         rows = jnp.minimum(self.rows + weight, max(_ROWS, 2 * batch_size))
         rate = jnp.maximum(divide(jnp.ones(()), rows), jnp.maximum(jump, trend) / batch_size)
@@ -95,6 +97,8 @@ class Level(NamedTuple):
 
         recent = self.recent + ((1 - jump) * weighted - self.recent) / _RECENT
         carryover = self.carryover.observe(weighted * (1 - share), rounds)
+        if shares_noise:
+            carryover = carryover._replace(value=jnp.zeros_like(residual))
         return Level(self.base + move, rows, recent, spread, carryover), move + lag
 
 

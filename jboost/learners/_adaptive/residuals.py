@@ -39,7 +39,7 @@ def observe(
     total, count = jnp.sum(weights), len(weights)
     common = divide(jnp.sum(weights[:, None] * (played[:, -1] - held_back), axis=0), total)
     rounds = jnp.maximum(jnp.ceil(curvature.rows / count), 1)
-    level, taken = before.level.observe(common, total, count, rounds, has_prior)
+    level, taken = before.level.observe(common, total, count, rounds, has_prior, mixer.memory > 1)
 
     trial = Trial(
         outcomes=played[:, -1] + claims.total(before.shares),

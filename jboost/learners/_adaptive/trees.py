@@ -181,6 +181,8 @@ class AdaptiveTrees(StackedLearner):
             shared.last_steps, slots, last, moves, feedback
         )
         rate = now.rate.observe(agreements, live, now.curvature.rows)
+        if mixer.memory > 1:  # residuals then agree without any drift
+            rate = rate._replace(log_factor=jnp.minimum(rate.log_factor, 0))
 
         # 6. Renewal.
         window = window.write(rows, jnp.concatenate([live, replayed]), ages)
