@@ -107,7 +107,8 @@ def _play_chunk(
     if checks.is_traced(carry):
         raise _ClosesOverTracer
     has_upkeep = on_cpu and upkeep.applies(plan.algorithm, carry.state)
-    carry = jax.device_put(carry, may_alias=False)  # the programs write over this copy
+    # The programs write over this copy. A transfer compiles nothing, but cannot span processes.
+    carry = jax.device_put(carry, may_alias=False) if on_cpu else jax.tree.map(jnp.copy, carry)
     tend = upkeep.prepare(plan.algorithm, carry.state) if has_upkeep else None
     trace = _blank_trace(plan, carry, chunk, has_upkeep)
     span = _to_device(np.array([0, -(-count // unit), 0], np.uint32))

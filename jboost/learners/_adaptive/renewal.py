@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboost._kernels import draws, xla
 from jboost._kernels.leaves import Leaves
@@ -96,16 +95,18 @@ def _renew_if(
     candidates: int,
 ) -> _Trees:
     count = trees.splits.table.shape[2]
-    # Every group spans the stack, as later copies weigh more in the mix.
-    group = done % groups + np.arange(0, count, groups, dtype=np.int32)
-    written = jnp.where(due, group, count)  # an index that is out of range writes nothing
-    searchers = min(-(-_SEARCHERS // groups), len(group))
+    searchers = min(-(-_SEARCHERS // groups), -(-count // groups))
+
+    def group() -> jax.Array:
+        """Every group spans the stack, as later copies weigh more in the mix."""
+        return done % groups + groups * jnp.arange(-(-count // groups), dtype=jnp.int32)
 
     def grow(old: _Trees) -> _Trees:
-        members = jnp.minimum(group, count - 1)
+        members = jnp.minimum(group(), count - 1)
         return _grow(seed, done, old, window, members, horizon, searchers, candidates)
 
     def write(old: _Trees, new: _Trees) -> _Trees:
+        written = jnp.where(due, group(), count)  # an index that is out of range writes nothing
         splits = old.splits.replant(written, new.splits.table)
         merits = jnp.where(due, new.merits, old.merits)
         return _Trees(splits, old.leaves.replant(written, new.leaves), merits)
