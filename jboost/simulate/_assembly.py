@@ -104,13 +104,12 @@ def _join(parts: list[Part], count: int) -> dict[str, PyTree]:
             return {name: values for name, values in found.items() if values is not None}
         if len(set(map(jax.tree.structure, known))) > 1:
             return spread(list(map(_by_path, trees)), pads)
-        if not known or not jax.tree_util.all_leaves(known):
-            leaves = [[None] * len(jax.tree.leaves(known[:1])) for _ in trees]
-            leaves = [
-                jax.tree.leaves(tree) or none for tree, none in zip(trees, leaves, strict=True)
-            ]
-            joined = [spread(list(column), pads) for column in zip(*leaves, strict=True)]
-            return jax.tree.structure(known[0]).unflatten(joined) if known else None
+        if not known:
+            return None
+        if not jax.tree_util.all_leaves(known):
+            blank = jax.tree.map(lambda _: None, known[0])
+            filled = [blank if tree is None else tree for tree in trees]
+            return jax.tree.map(lambda _, *leaves: spread(list(leaves), pads), known[0], *filled)
         return _spread_arrays([part.runs for part in parts], trees, count, pads)
 
     fields = {name: [part.fields[name] for part in parts] for name in parts[0].fields}

@@ -62,7 +62,7 @@ def checksum(arrays: PyTree) -> str:
     """Tells a stream's arrays from others, at little cost."""
     if checks.is_traced(arrays):
         return "traced"
-    leaves = [np.ascontiguousarray(leaf).view(np.uint8) for leaf in jax.tree.leaves(arrays)]
+    leaves = [np.ascontiguousarray(leaf).view(np.uint8).data for leaf in jax.tree.leaves(arrays)]
     return f"arrays {functools.reduce(lambda so_far, x: zlib.crc32(x, so_far), leaves, 0):08x}"
 
 
@@ -88,7 +88,7 @@ def digest_code(function: Callable[..., PyTree], *arguments: PyTree) -> str:
         return None if callable(value) else _ADDRESS.sub("", repr(value))
 
     def of_program(program: Jaxpr) -> str:
-        inner = getattr(program, "jaxpr", program)
+        inner: Jaxpr = getattr(program, "jaxpr", program)
         inputs = [*inner.constvars, *inner.invars]
         values = {variable: f"{place} {variable.aval}" for place, variable in enumerate(inputs)}
         constants = zip(inner.constvars, getattr(program, "consts", ()), strict=False)

@@ -109,7 +109,7 @@ class Draft:
         for whole, part in zip(tally.summaries(), saved["summaries"], strict=True):
             whole[runs] = part
         self._ends = saved["ends"]
-        return self._ends[-1], structure.unflatten(saved["progress"])
+        return self._ends[-1], jax.tree.unflatten(structure, saved["progress"])
 
     def note(self, done: int, progress: PyTree) -> None:
         """Saves the piece if it is finished, and else its last chunk if that is due."""

@@ -120,7 +120,7 @@ class Grid:
         if tally.finished[runs].all():
             return None
         tally.clear(runs)  # some may be finished, if an earlier call had larger or smaller pieces
-        draft = shelf and Draft(shelf, runs, job.num_rounds)
+        draft = None if shelf is None else Draft(shelf, runs, job.num_rounds)
         return lambda report: _pieces.play(schedule, place, tally, runs, report, draft, num_steps)
 
     def _finished(self) -> list[tuple[np.ndarray, CellResult]]:

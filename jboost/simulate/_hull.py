@@ -100,7 +100,7 @@ class Hull(NamedTuple):
         job, finished = self.job, self.finished
         if self.result.met is not None or not self._needs_met():
             nothing = np.zeros(job.num_rounds, bool), None
-            for run in np.flatnonzero(finished):
+            for run in np.flatnonzero(finished).tolist():
                 yield run, jax.tree.map(lambda x, at=run: x[at], self.result.met) or nothing
             return
         schedule = self.scheduler().schedule()

@@ -83,6 +83,7 @@ class Labelled:
         """
         result = self
         for name, label in {**(labels or {}), **more}.items():
+            index: Any
             before = (slice(None),) * result._position(name)
             if isinstance(label, str) or not np.iterable(label):
                 index, axes = result._find(name, label), result._without(name)
@@ -90,7 +91,9 @@ class Labelled:
                 index = np.array([result._find(name, one) for one in label], int)
                 axes = result.axes | {name: result.axes[name][index]}
             # The ellipsis keeps one object in its array.
-            where = (*before, index, ...) if result.values.dtype == object else (*before, index)
+            where: Any = (
+                (*before, index, ...) if result.values.dtype == object else (*before, index)
+            )
             flags = None if result.unfinished is None else result.unfinished[where]
             result = Labelled(result.values[where], axes, flags)
         return result
@@ -195,7 +198,7 @@ class Labelled:
     def _reduce(self, statistic: Callable[..., Any], names: tuple[str, ...]) -> "Labelled":
         names = names or tuple(self.axes)
         positions = tuple(map(self._position, names))
-        flags = None if self.unfinished is None else self.unfinished.any(positions)
+        flags = None if self.unfinished is None else np.asarray(self.unfinished.any(positions))
         return Labelled(statistic(axis=positions), self._without(*names), flags)
 
     def _warn_if_unfinished(self, consequence: str) -> None:

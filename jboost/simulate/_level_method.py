@@ -6,13 +6,14 @@ heights at the K vertices, and its height at the weights w is w·heights.
 """
 
 import collections
+import functools
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 _TOLERANCE = 1e-5  # of the minimum
-_FLOOR = 1e-9  # of the scale, for a minimum near 0
+_FLOOR = 1e-12  # of the scale, for a minimum near 0
 _DEPTH = 0.3  # how far the level lies from the upper bound to the lower; best in theory too
 _PLANES_PER_VERTEX = 3  # K planes can meet in a point, and the others save some evaluations
 _STEPS_PER_VERTEX = 200
@@ -38,6 +39,9 @@ def minimize_each(
         tried.append((weights, planes_at(weights)))
         return tried[-1][1]
 
+    def plane_at(index: int, weights: np.ndarray) -> np.ndarray:
+        return evaluate(weights)[index]
+
     evaluate(np.full(size, 1 / size))
     scales = np.abs(evaluate(np.eye(size)[0])[:, 0])
     best, minima = np.full((len(scales), size), np.nan), np.full(len(scales), np.nan)
@@ -47,7 +51,7 @@ def minimize_each(
             floor = _FLOOR * np.nan_to_num(scales[index], posinf=0)
             points, planes = map(np.array, zip(*known, strict=True))
             best[index], minima[index] = _minimize(
-                lambda weights, at=index: evaluate(weights)[at], points, planes, moves, floor
+                functools.partial(plane_at, index), points, planes, moves, floor
             )
     return best, minima
 
@@ -79,6 +83,7 @@ def _minimize(
             best, upper = weights, weights @ plane
         lower = max(lower, plane.min())
         is_kept = (shares > 0) | (np.arange(len(planes))[::-1] < _PLANES_PER_VERTEX * size)
+        is_kept[np.argmax(planes @ best)] = True  # so that the best point is never below the level
         planes = np.vstack([planes[is_kept], plane])
     warnings.warn(
         f"the best mixture's loss is only known to lie between {lower:.6g} and {upper:.6g}: is "

@@ -31,7 +31,7 @@ def merge(results: list[dict[str, PyTree]]) -> dict[str, PyTree]:
         for one in results
     ]
     further = _further_axes(results[0])
-    fields = _assembly.label(parts, axes, further["round"], further.get("comparator"))
+    fields = _assembly.label(parts, axes, further["round"], further.get("comparator", np.empty(0)))
     settings = {name: facts[name] for name in results[0]["settings"]}
     return fields | {"axes": axes, "settings": settings, "versions": results[0]["versions"]}
 

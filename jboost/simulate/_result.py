@@ -234,7 +234,8 @@ class Simulation:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
-        return f"Simulation({sizes}; {self.cumulative_loss.axes['round'][-1]:,} rounds)"
+        note = "" if self.finished.values.all() else "; unfinished"
+        return f"Simulation({sizes}; {self.cumulative_loss.axes['round'][-1]:,} rounds{note})"
 
     def _rivals(self) -> Labelled:
         if self.comparator_loss is None:

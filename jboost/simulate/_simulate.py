@@ -154,7 +154,7 @@ def simulate(
         shape = len(seed_labels), len(cases[0]), len(stream_labels)
         numbering = np.arange(math.prod(shape)).reshape(shape)
         ends = _ends(num_rounds, num_points, batch_size)
-        options = {"keep_trace": bool(keep_trace), "keep_states": bool(keep_states)}
+        options: dict[str, Any] = {"keep_trace": bool(keep_trace), "keep_states": bool(keep_states)}
         options |= {"batch_size": batch_size, "record": record and _streams.as_pytree(record)}
 
         jobs = []

@@ -25,7 +25,7 @@ class Recorded(Struct):
 
     sees_last_action = False
 
-    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
+    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: ArrayLike) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[t], source)
 
 
@@ -40,7 +40,7 @@ class Generated(Struct):
     def sees_last_action(self) -> bool:
         return any(self.are_adversaries)
 
-    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: jax.Array) -> PyTree:
+    def draw(self, source: PyTree, key: jax.Array, t: jax.Array, last_action: ArrayLike) -> PyTree:
         return jax.lax.switch(source, self.branches(), jax.random.fold_in(key, t), t, last_action)
 
     def branches(self) -> list[Callable[..., PyTree]]:

@@ -63,7 +63,7 @@ def bytes_of_a_run(job: Job) -> int:
 def from_stacked(job: Job, stretches: Stretch, found: CellResult) -> CellResult:
     """What a `Tally` would hold, from all the stretches at once, which may be traced."""
     stretch = np.searchsorted(stretches.first, job.ends) - 1
-    mark = np.arange(len(job.ends)) - np.searchsorted(job.ends, stretches.first, "right")[stretch]
+    mark = np.arange(len(job.ends)) - np.searchsorted(job.ends, stretches.first[stretch], "right")
 
     def total(leaf: ArrayLike) -> jax.Array:
         sums = jnp.cumsum(leaf[:, :-1, -1], axis=1)
