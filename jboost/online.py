@@ -171,6 +171,8 @@ class OnlineBooster(LimitedBooster[OnlineState, OnlineInfo, Stages]):
         is_derived = self.delta is None and self.kappa is None
         features = context.size if as_stacked(self.learner).plays_in_any_set else 0
         gauge = Gauge.empty(self.loss, self.decision_set, features) if is_derived else None
+        if self.delta is None and self.learner.is_smooth:
+            gauge = gauge or Gauge.of_kink(self.loss, self.decision_set)
         mixer = self._mixer(self._surrogate(gauge), form)
         stack = as_stacked(self.learner).init_stack(key, context, mixer)
         return self._noted(OnlineState(stack, context.shape, gauge, context_form=form))

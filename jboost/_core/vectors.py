@@ -28,6 +28,25 @@ def dot(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
+def greatest(values: jax.Array) -> jax.Array:
+    """The maximum over the last axis.
+
+    `jnp.max` finds its derivative by comparing with the values, which XLA may compute again and
+    round otherwise. It then divides by 0 matches.
+    """
+    return jnp.max(values, axis=-1)
+
+
+@greatest.defjvp
+def _greatest_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (values,), (moves,) = primals, tangents
+    is_greatest = jax.nn.one_hot(jnp.argmax(values, axis=-1), values.shape[-1], dtype=bool)
+    return greatest(values), jnp.sum(jnp.where(is_greatest, moves, 0), axis=-1)
+
+
+@jax.custom_jvp
 def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     """top/bottom, or 0 where bottom is 0. Its derivative never squares a tiny or huge bottom."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)

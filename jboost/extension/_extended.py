@@ -1,13 +1,14 @@
 """The paper's surrogate: the learners play in the set, and get the extension's gradients."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from jboost._core.struct import over_rows, static
 from jboost._core.types import Setting, Target
-from jboost.extension import _gauge
+from jboost.extension import _gauge, _kinks
 from jboost.extension._settings import extend_for_round
 from jboost.extension._surrogate import Surrogate
 from jboost.learners import Mixer
@@ -19,7 +20,8 @@ RowGradients = Callable[[jax.Array, Target], jax.Array]  # from one row's mixes 
 class ExtendedLoss(Surrogate):
     """The learners play in K, a mix x stands for its projection, and its gradient is ∇f̂(x).
 
-    With a gauge, the gradients far up the slope of a steep loss are cut short.
+    With a gauge, the gradients far up the slope of a steep loss are cut short, and a kink may be
+    rounded off.
 
     Attributes:
         mixer: The booster's, whose γ and N the theorem's δ depends on.
@@ -50,6 +52,19 @@ class ExtendedLoss(Surrogate):
         self, mix: jax.Array, context: jax.Array | None = None, within: ConvexSet | None = None
     ) -> jax.Array:
         return (self.decision_set if within is None else within).project(mix)
+
+    def observe(
+        self,
+        actions: jax.Array,
+        targets: Target,
+        weights: jax.Array,
+        contexts: jax.Array | None = None,
+    ) -> Self:
+        if self._widths is None:
+            return super().observe(actions, targets, weights, contexts)
+        errors, live = actions - targets, weights > 0
+        widths = _kinks.next_widths(self._widths, self.loss, errors, live, self._diameter)
+        return self.replace(gauge=self._measured._replace(kink_widths=widths))
 
     def gradients(
         self,
@@ -82,9 +97,15 @@ class ExtendedLoss(Surrogate):
 
         return over_rows(tame, points, actions, targets)
 
+    @property
+    def _widths(self) -> jax.Array | None:
+        is_rounded = self.delta is None and _kinks.has_kink(self.loss)
+        return self.gauge.kink_widths if self.gauge and is_rounded else None
+
     def _extension_gradients(self, points: jax.Array, target: Target) -> jax.Array:
         mixer = self.mixer.replace(decision_set=self.flat_set)
-        extended = extend_for_round(self.loss, target, mixer, self.delta, self.kappa)
+        loss = self.loss if self._widths is None else _kinks.Rounded(self.loss, self._widths)
+        extended = extend_for_round(loss, target, mixer, self.delta, self.kappa)
         if len(points) == 1:  # so that the solver's branches stay branches
             return extended.gradient(points[0], target)[None]
         return jax.vmap(extended.gradient, (0, None))(points, target)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
-from jboost._core.vectors import divide, norm, polar
+from jboost._core.vectors import divide, greatest, norm, polar
+from jboost.extension import _kinks
 from jboost.extension._costs import CostModel
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
@@ -51,6 +52,16 @@ class Gauge(NamedTuple):
     is_nearly_linear: jax.Array
     plane: jax.Array | None  # from `ConvexSet.find_plane`
     costs: CostModel | None = None  # without one, a regression has no base and one scale for all
+    kink_widths: jax.Array | None = None  # without them, a kink stays narrow
+
+    @classmethod
+    def of_kink(cls, loss: Loss, decision_set: ConvexSet) -> Self | None:
+        """Returns one that finds how widely to round off the loss's kink, if it has one."""
+        if not _kinks.has_kink(loss):
+            return None
+        zero, widths = jnp.zeros(()), _kinks.first_widths(decision_set)
+        unread = zero, zero, zero, zero, zero, zero, 0 * widths, jnp.array(False), None
+        return cls(*unread, kink_widths=widths)
 
     @classmethod
     def empty(cls, loss: Loss, decision_set: ConvexSet, num_features: int = 0) -> Self | None:
@@ -101,7 +112,7 @@ def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.A
         return mean + share * jnp.sum(jnp.where(counted, values - mean[None], 0), axis=0)
 
     turn = blend(gauge.turn, readings.turn)
-    steepest = jnp.max(jnp.where(live & jnp.isfinite(readings.steepness), readings.steepness, 0))
+    steepest = greatest(jnp.where(live & jnp.isfinite(readings.steepness), readings.steepness, 0))
     return Gauge(
         rows,
         blend(gauge.size, readings.size, gauge.size),
@@ -113,6 +124,7 @@ def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.A
         (turn < jnp.where(gauge.is_nearly_linear, _STOPS, _STARTS)) & (rows > 0),
         gauge.plane,
         gauge.costs,
+        gauge.kink_widths,
     )
 
 

@@ -51,6 +51,10 @@ class Damped(StackedLearner):
     def __post_init__(self) -> None:
         check_learner(self.learner)
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.learner.is_smooth
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shared, copies = as_stacked(self.learner).init_stack(key, context, _unmixed(mixer))
         return Stack((shared, Curvature.empty()), copies)

@@ -10,7 +10,7 @@ from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import Hypotheses, Scalar
-from jboost._core.vectors import divide
+from jboost._core.vectors import divide, greatest
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import project_offsets, to_actions
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
@@ -81,14 +81,14 @@ class Hedge(StackedLearner):
         gradients = feedback.gradients.reshape(len(contexts), mixer.num_learners, -1)
         weighted = feedback.weights[:, None, None] * offsets
         losses = jnp.einsum("bna,bha->nh", gradients, weighted, precision="highest")
-        losses -= losses.min(axis=1, keepdims=True)
+        losses += greatest(-losses)[:, None]
 
-        ranges = losses.max(axis=1)
+        ranges = greatest(losses)
         larger, smaller = jnp.maximum(norms, ranges), jnp.minimum(norms, ranges)
         grown = larger * jnp.sqrt(1 + divide(smaller, larger) ** 2)  # a hypot that is smooth at 0
         rate = self.learning_rate * math.sqrt(8 * math.log(losses.shape[1]))
         scores = divide(norms, grown)[:, None] * log_weights - rate * divide(losses, grown[:, None])
-        scores = jnp.maximum(scores - scores.max(axis=1, keepdims=True), _FLOOR)
+        scores = jnp.maximum(scores - greatest(scores)[:, None], _FLOOR)
         live = jnp.any(feedback.weights > 0) & jnp.isfinite(grown)
         return Stack(
             None, (jnp.where(live[:, None], scores, log_weights), jnp.where(live, grown, norms))

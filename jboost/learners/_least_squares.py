@@ -68,6 +68,10 @@ class LeastSquares(StackedLearner):
             forgetting=checks.fraction("forgetting", self.forgetting),
         )
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         width = mixer.num_learners * mixer.decision_set.center.size
         shared = _LinearShared(Moments.empty(context.size), jnp.zeros(()), Curvature.empty())

@@ -50,6 +50,10 @@ class LinearBase(StackedLearner):
     def plays_in_any_set(self) -> bool:
         return self.learner.plays_in_any_set
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.learner.is_smooth
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shared, copies = as_stacked(self.learner).init_stack(key, context, mixer)
         model = LinearModel.empty(context.size, mixer.decision_set.center.size)

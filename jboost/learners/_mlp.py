@@ -77,6 +77,10 @@ class MLP(StackedLearner):
         self._set(width=checks.integer("width", self.width))
         self._set(**check_training(self.optimizer, self.learning_rate, self.damping))
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         size, inputs = mixer.decision_set.center.size, context.size + 1
 

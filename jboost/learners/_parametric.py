@@ -90,6 +90,10 @@ class Parametric(StackedLearner):
         """Whether a booster should keep the integers of a context apart from its floats."""
         return not self.standardize
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         keys, given = jax.random.split(key, mixer.num_learners), mixer.as_given(context)
         params = jax.vmap(lambda key: _trainable(self.init_fn(key, given)))(keys)

@@ -46,6 +46,11 @@ class WeakLearner(Struct, abc.ABC):
         """Whether a booster may hand it another set than the user's, as under a linear loss."""
         return False
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its runs are smooth, so that a booster should round off a loss's kink too."""
+        return False
+
     def for_rare_gradients(self) -> "WeakLearner":
         """Returns the learner that should learn gradients that are rare and large, as a bandit's.
 

@@ -50,6 +50,10 @@ class Ridge(StackedLearner):
             damping=check_damping(self.damping),
         )
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shape = (context.size + 1, mixer.num_learners * mixer.decision_set.center.size)
         return Stack((Scaler.empty(context.size), Curvature.empty()), CopiesLast(jnp.zeros(shape)))

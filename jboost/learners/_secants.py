@@ -9,7 +9,7 @@ import numpy as np
 from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
-from jboost._core.vectors import divide
+from jboost._core.vectors import divide, greatest
 from jboost._kernels.copies import once
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, to_actions, to_offsets
@@ -214,7 +214,7 @@ class Curvature(NamedTuple):
 def _weigh(old: _Numbers, weights: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The new mass and usual weight."""
     # The first row had no other to be limited by.
-    limit = jnp.where((old.rows == 1) & (count > 0), _HEAVIEST * jnp.max(weights), jnp.inf)
+    limit = jnp.where((old.rows == 1) & (count > 0), _HEAVIEST * greatest(weights), jnp.inf)
     mass, usual = jnp.minimum(old.mass, limit), jnp.minimum(old.weight, limit)
     weights = jnp.minimum(weights, jnp.where(usual > 0, _HEAVIEST * usual, jnp.inf))
     mass = mass / (1 + count / _WEIGHT_MEMORY) + jnp.sum(weights)
@@ -228,13 +228,13 @@ def _probes(part: jax.Array) -> jax.Array:
 
 
 def _sizes(feedback: Feedback) -> jax.Array:
-    return jnp.max(jnp.abs(_probes(feedback.gradients)), axis=(1, 2))
+    return greatest(flat(jnp.abs(_probes(feedback.gradients))))
 
 
 def _two_largest(first: jax.Array, second: jax.Array, sizes: jax.Array) -> tuple[jax.Array, ...]:
     """The two largest so far, after B more."""
-    peak = jnp.max(sizes)
-    others = jnp.max(jnp.where(jnp.arange(len(sizes)) == jnp.argmax(sizes), 0, sizes))
+    peak = greatest(sizes)
+    others = greatest(jnp.where(jnp.arange(len(sizes)) == jnp.argmax(sizes), 0, sizes))
     return jnp.maximum(first, peak), jnp.maximum(
         jnp.maximum(second, others), jnp.minimum(first, peak)
     )

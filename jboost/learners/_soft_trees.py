@@ -105,6 +105,10 @@ class SoftTrees(StackedLearner):
             window=checks.integer("window", self.window),
         )
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         width, size, count = context.size, mixer.decision_set.center.size, mixer.num_learners
         feature_key, size_key = jax.random.split(key)

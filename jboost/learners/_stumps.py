@@ -100,6 +100,10 @@ class Stumps(StackedLearner):
             damping=check_damping(self.damping),
         )
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         shape = (context.size * self.bins, mixer.decision_set.center.size, mixer.num_learners)
         sums = _Sums(jnp.zeros(shape[1:]), jnp.zeros(shape))

@@ -59,6 +59,10 @@ class Weakened(StackedLearner):
     def plays_in_any_set(self) -> bool:
         return self.learner.plays_in_any_set
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.learner.is_smooth
+
     def init_stack(self, key: jax.Array, context: jax.Array, mixer: Mixer) -> Stack:
         inner_key, key = jax.random.split(key)
         inner = as_stacked(self.learner).init_stack(inner_key, context, self._inner_mixer(mixer))

@@ -59,6 +59,30 @@ def test_ridge_matches_finite_differences_in_everything(x64):
     assert all(np.abs(leaf).max() > 1e-6 for leaf in jax.tree.leaves(gradient))
 
 
+@pytest.mark.slow
+def test_a_gradient_through_a_kink_is_that_of_a_wide_difference():
+    rng = np.random.default_rng(0)
+    contexts = rng.normal(size=(4, 2000, 3))
+    targets = contexts @ [0.8, -0.5, 0.3] + 0.3 * rng.normal(size=(4, 2000))
+
+    def loss(log_rate, contexts, targets):
+        learner = learners.Ridge(0.1 * jnp.exp(log_rate))
+        booster = jboost.OnlineBooster(sets.Box(-5.0, 5.0), losses.Pinball(0.8), learner, 8)
+        trace = jboost.run(
+            booster, booster.init(jax.random.key(0), contexts[0]), contexts, targets
+        )[1]
+        return trace.losses.mean(), jnp.mean(trace.actions[1000:] > targets[1000:], dtype=float)
+
+    @drivers.quick_jit
+    def value_and_slope(log_rate, *rows):
+        return jax.jvp(lambda x: loss(x, *rows), (log_rate,), (1.0,), has_aux=True)
+
+    for rows in zip(contexts, targets, strict=True):
+        low, (_, slope, coverage), high = (value_and_slope(x, *rows) for x in (-0.25, 0.0, 0.25))
+        assert 0.5 < slope / (2 * (high[0] - low[0])) < 2
+        assert coverage == pytest.approx(0.8, abs=0.04)
+
+
 def test_descent_on_the_settings_helps_on_a_stream_that_it_did_not_see(x64):
     def booster(logs):
         learning_rate, penalty, gamma = np.exp(logs)
