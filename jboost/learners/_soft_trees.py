@@ -16,6 +16,7 @@ from jboost._kernels import native
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat, half_width, project_offsets, to_actions
 from jboost.learners._protocol import CopiesLast, Feedback, Stack, StackedLearner
+from jboost.learners._ring import next_places
 from jboost.learners._secants import Curvature
 
 # A split starts on one feature, with a share of a second and a threshold that have these spreads.
@@ -38,12 +39,6 @@ class _RecentRows(NamedTuple):
     aims: jax.Array
     weights: jax.Array
     written: jax.Array  # wraps round harmlessly
-
-    def places(self, live: jax.Array) -> jax.Array:
-        """Where new rows go. The others, and those that would not fit, go past the end."""
-        size, order = len(self.weights), jnp.cumsum(live, dtype=jnp.uint32)
-        is_kept = live & (order[-1] - order < size)
-        return jnp.where(is_kept, (self.written + order - 1) % size, size)
 
     def draw(self, count: int, rows_seen: jax.Array) -> jax.Array:
         draws = (self.written * count + jnp.arange(count, dtype=jnp.uint32)) * _GOLDEN
@@ -137,7 +132,8 @@ class SoftTrees(StackedLearner):
         (scaler, before, level, window), rows = stack.shared, flat(contexts)
         curvature = before.observe(feedback)
         weights, live = curvature.weights(feedback), feedback.weights > 0
-        new, drawn = window.places(live), window.draw(self.replay, curvature.rows)
+        new = next_places(window.written % self.window, live, self.window)
+        drawn = window.draw(self.replay, curvature.rows)
         # Each ring is written before it is read, so that it is never copied.
         kept_rows = window.contexts.at[new].set(rows, mode="drop")
         features = scaler.with_intercept(jnp.concatenate([rows, kept_rows[drawn]]))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jboost._core import checks
+from jboost._core.features.table_scaling import Scaling
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import PyTree, Scalar
 from jboost.optimizers._protocol import LinearLosses, WeakOptimizer, from_center, stretch
-from jboost.optimizers.columns import Scaling, standardise
+from jboost.optimizers.columns import standardise
 from jboost.sets import ConvexSet
 
 

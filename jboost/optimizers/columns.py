@@ -1,11 +1,9 @@
 """Summaries of feature columns: cuts for trees, and a robust scaling for the others."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
-from jboost._core.stored import stored_as
+from jboost._core.features.table_scaling import Scaling
 from jboost._core.vectors import divide
 from jboost._kernels import xla
 
@@ -69,44 +67,11 @@ def _cuts(ordered: jax.Array, count: int) -> jax.Array:
     return finite(jnp.where((below <= middle) & (middle < above), middle, below))
 
 
-@stored_as("optimizers.Scaling")
-class Scaling(NamedTuple):
-    """Standardises a flat context. Far outliers are clipped, and a missing value is the mean."""
-
-    lower: jax.Array
-    upper: jax.Array
-    mean: jax.Array
-    spread: jax.Array
-
-    def apply(self, context: jax.Array) -> jax.Array:
-        known = jnp.where(jnp.isnan(context), self.mean, context)
-        return (jnp.clip(known, self.lower, self.upper) - self.mean) / self.spread
-
-
 def standardise(
     key: jax.Array, contexts: jax.Array, weights: jax.Array
 ) -> tuple[Scaling, jax.Array]:
     """The scaling of a data set, and its scaled rows."""
     table = contexts.reshape(len(contexts), -1)
     ordered, columns = _sorted_sample(key, table, weights), jax.lax.stop_gradient(table).T
-    scaling = jax.vmap(_scaling, (0, 0, None))(ordered, columns, weights)
+    scaling = jax.vmap(Scaling.of, (0, 0, None))(ordered, columns, weights)
     return scaling, jax.vmap(scaling.apply)(table)
-
-
-def _scaling(ordered: jax.Array, column: jax.Array, weights: jax.Array) -> Scaling:
-    last = jnp.maximum(jnp.sum(~jnp.isnan(ordered)) - 1, 0)
-    tail = jnp.minimum(last // 100 + 1, last // 4)
-    ordered = jnp.clip(jnp.nan_to_num(ordered), -1e30, 1e30)
-    # A column that is nearly constant, such as a rare flag, is measured by its whole range.
-    tail = jnp.where(ordered[tail] < ordered[last - tail], tail, 0)
-    low, high = ordered[tail], ordered[last - tail]
-    width = jnp.where(high > low, high - low, 1)
-    lower, upper = low - (high - low), high + (high - low)
-
-    shares = jnp.where(jnp.isnan(column), 0, weights)
-    shares = divide(shares, jnp.sum(shares))
-    units = (jnp.clip(jnp.nan_to_num(column), lower, upper) - low) / width
-    mean = jnp.sum(shares * units)
-    variance = jnp.sum(shares * (units - mean) ** 2)
-    spread = width * jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    return Scaling(lower, upper, low + width * mean, spread)

@@ -1,5 +1,6 @@
 """The check of an environment."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,12 +56,11 @@ def check_environment(environment: Environment, decision_set: ConvexSet, *, seed
     for name, values in reports.items():
         fault = f"step reports a {name!r} that is not finite"
         report.require(all_finite(values) | ~finite, fault, round=rounds)
-    for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        report.require(
-            np.array_equal(one, other, equal_nan=True),
-            "the same key and actions give different results: init and step must draw from their "
-            "key, and keep nothing outside the state",
-        )
+    with report.asserting(
+        "the same key and actions give different results: init and step must draw from their key, "
+        "and keep nothing outside the state"
+    ):
+        chex.assert_trees_all_equal(first, second)
 
 
 def _play(

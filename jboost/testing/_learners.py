@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,16 +99,15 @@ def _play(
     example = jnp.zeros_like(contexts[0])
     if not isinstance(learner, StackedLearner):  # its own state gives the clearer message
         state = learner.init(key, example, decision_set)
-        shape = jnp.shape(learner.predict(state, example, decision_set))
-        fault = f"predict must return an array of shape {gradient.shape}, got {shape}"
-        report.require(shape == gradient.shape, fault)
+        report.require_shape(
+            "predict", learner.predict(state, example, decision_set), gradient.shape
+        )
         _check_same_layout(report, state, learner.update(state, example, gradient, decision_set))
 
     def step(stack: State, rows: jax.Array, weight: float = 1.0) -> tuple[State, jax.Array]:
         actions = stacked.predict_stack(stack, rows, mixer)
         shape = (len(rows), mixer.num_learners, *gradient.shape)
-        fault = f"predict_stack must return an array of shape {shape}, got {jnp.shape(actions)}"
-        report.require(jnp.shape(actions) == shape, fault)
+        report.require_shape("predict_stack", actions, shape)
         points = jax.vmap(mixer.mix, (None, 0))(stacked.start(stack, mixer), actions)[0]
         weights = jnp.full(len(rows), weight, float)
         feedback = Feedback(jnp.broadcast_to(gradient, shape), points, weights, actions)
@@ -139,14 +139,13 @@ def _scenes(
 
 
 def _check_same_layout(report: Report, before: State, after: State) -> None:
-    structures = jax.tree.structure(before), jax.tree.structure(after)
-    report.require(
-        len(set(structures)) == 1,
-        f"update must return a state like init's, {structures[0]}, got {structures[1]}",
-    )
+    expected, found = jax.tree.structure(before), jax.tree.structure(after)
+    with report.asserting(f"update must return a state like init's, {expected}, got {found}"):
+        chex.assert_trees_all_equal_structs(before, after)
     for (path, old), new in zip(
         jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
     ):
         was, now = (f"{jax.typeof(leaf).dtype}{list(jnp.shape(leaf))}" for leaf in (old, new))
         name = f"state{jax.tree_util.keystr(path)}"
-        report.require(was == now, f"update changes {name} from {was} to {now}")
+        with report.asserting(f"update changes {name} from {was} to {now}"):
+            chex.assert_trees_all_equal_shapes_and_dtypes(jnp.asarray(old), jnp.asarray(new))

@@ -1,7 +1,9 @@
 """How a check runs a part's code and words a failure."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,18 @@ class Report:
                 f"{key} = {np.asarray(rows)[index]}" for key, rows in examples.items()
             )
         raise CheckError(f"{self._name}: {fault}" + (f" ({shown})" if shown else ""))
+
+    @contextlib.contextmanager
+    def asserting(self, fault: str) -> Iterator[None]:
+        """Words the failure of one of chex's assertions, whose own account is the cause."""
+        try:
+            yield
+        except AssertionError as error:
+            raise CheckError(f"{self._name}: {fault}") from error
+
+    def require_shape(self, method: str, result: ArrayLike, shape: tuple[int, ...]) -> None:
+        with self.asserting(f"{method} must return the shape {shape}, got {jnp.shape(result)}"):
+            chex.assert_shape(jnp.asarray(result), shape)
 
     def run(self, what: str, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """Runs a part's code under `jit`, with the part's settings traced as a booster has them."""

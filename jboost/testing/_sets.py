@@ -1,5 +1,6 @@
 """The check of a decision set."""
 
+import chex
 import jax
 import numpy as np
 
@@ -30,9 +31,8 @@ def check_set(decision_set: ConvexSet, *, seed: int = 0) -> None:
     p, again, derivative = report.run(
         "project", jax.vmap(_project_twice, (None, 0)), decision_set, x
     )
-    report.require(
-        p.shape == x.shape, f"project must return center's shape {center.shape}, got {p.shape[1:]}"
-    )
+    with report.asserting(f"project must return center's shape {center.shape}, got {p.shape[1:]}"):
+        chex.assert_equal_shape([p, x])
     report.require(all_finite(p), "project is not finite", x=x, projection=p)
     report.require(lengths(p - x)[0] <= slack, "center is not in the set", projection=p[0])
     report.require(lengths(again - p) <= slack, "project moves its own result", x=x, projection=p)
@@ -68,7 +68,8 @@ def _check_measures(report: Report, decision_set: ConvexSet) -> tuple[np.ndarray
         hasattr(decision_set.center, "shape") and center.dtype.kind == "f",
         f"center must be an array of floats, got {decision_set.center!r}",
     )
-    report.require(np.isfinite(center).all(), "center must be finite", center=center)
+    with report.asserting(f"center must be finite, got {center}"):
+        chex.assert_tree_all_finite(center)
     is_length = np.shape(diameter) == () and 0 <= diameter < np.inf
     report.require(is_length, f"diameter must be one finite number, at least 0, got {diameter}")
     return center, float(diameter)
@@ -77,8 +78,7 @@ def _check_measures(report: Report, decision_set: ConvexSet) -> tuple[np.ndarray
 def _check_minimiser(report: Report, decision_set: ConvexSet, g: np.ndarray, p: np.ndarray) -> None:
     def minimise(one: ConvexSet, gradient: jax.Array) -> PyTree:
         best = one.minimize_linear(gradient)
-        shape = jax.numpy.shape(best)
-        report.require(shape == gradient.shape, f"minimize_linear has the wrong shape {shape}")
+        report.require_shape("minimize_linear", best, gradient.shape)
         return best, one.project(best)
 
     slack = 10 * slack_for(decision_set)

@@ -1,5 +1,6 @@
 """Looking inside a booster: its stages, their gradients and their edges."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,11 +71,11 @@ def test_batch_stages_end_at_the_prediction_and_an_exact_optimiser_has_the_edge_
 
 
 def test_a_first_run_traces_the_learners_first_state_once():
-    calls = []
+    chex.clear_trace_counter()
 
     class Counted(Remembers):
+        @chex.assert_max_traces(n=1)
         def init(self, key, context, decision_set):
-            calls.append(None)
             return super().init(key, context, decision_set)
 
     booster = jboost.OnlineBooster(BOX, losses.Squared(), Counted(), 2)
@@ -82,4 +83,5 @@ def test_a_first_run_traces_the_learners_first_state_once():
     jax.eval_shape(
         jboost.OnlineBooster.update, jax.tree.map(np.float32, booster), state, CONTEXTS[0], 0.0
     )
-    assert len(calls) == 1
+    with pytest.raises(AssertionError, match="traced > 1 times"):  # so it was counting
+        booster.init(KEY, CONTEXTS[0, :2])

@@ -1,5 +1,6 @@
 """What users bring, for every built-in learner."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -195,10 +196,13 @@ def test_learning_goes_on_when_the_counters_are_huge(name, count):
 
 
 @every_learner
-def test_equal_settings_and_a_sweep_of_gamma_compile_once(name):
+def test_equal_settings_and_a_sweep_of_gamma_compile_once(name, monkeypatch):
     contexts, targets = stream()
     clean_run(name)
+    kind = type(booster(name).learner)
+    for method in "init_stack", "update_stack":
+        monkeypatch.setattr(kind, method, chex.assert_max_traces(getattr(kind, method), n=0))
     with compilations() as compiled:
         for gamma in np.linspace(0.05, 1, 5):
             play(booster(name, gamma=gamma), contexts[:3], targets[:3])
-    assert not [program for program in compiled if "scan" in program or "init" in program]
+    assert not compiled

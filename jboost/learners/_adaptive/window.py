@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jboost._core.struct import Struct, static
 from jboost._core.vectors import divide
 from jboost._kernels import xla
+from jboost.learners._ring import next_places
 
 _GOLDEN = 0.6180339887  # steps of this size round a circle spread most evenly
 
@@ -64,9 +65,8 @@ class Window(Struct):
     def write(self, rows: PastRows, live: jax.Array, ages: jax.Array) -> "Window":
         """Adds the `live` ones of some new rows. The last rows revise those of these `ages`."""
         size, (filled, position, phase) = len(self.table), self.ring
-        order = jnp.cumsum(live[: len(live) - len(ages)], dtype=float)
-        added = order[-1]
-        new = jnp.where(order > added - size, (position + order - 1) % size, size).astype(jnp.int32)
+        arriving = live[: len(live) - len(ages)]
+        new, added = next_places(position, arriving, size), jnp.sum(arriving, dtype=float)
         places = jnp.where(live, jnp.concatenate([new, self._places(ages)]), size)
         rows = rows._replace(weights=rows.weights * self.usual_weight)
         # A place that is out of range writes nothing.
