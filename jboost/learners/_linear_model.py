@@ -20,7 +20,8 @@ _INTERCEPT = 10.0  # its variance, over the noise's
 _MOST_FEATURES = 128  # a covariance grows with their square, so further ones are added together
 _MOST_MULTIPLIED = 10  # features; more have too many products to learn
 _DRIFT = 3e-8  # of the prior a row, which gives a memory of some thousands of rows
-_YOUNG_ROWS = 20.0  # count for less, since the features' scales are still moving
+_INDEPENDENT = 3.0  # outputs, which is the most that correlated ones count as in the evidence
+_YOUNG_ROWS = 16.0  # count for less, since the features' scales are still moving
 _MEMORY = 4000.0  # rows, for the errors; until then it is a share of the stream's age
 _HEAVIEST = 100.0  # times the usual weight, past which rounding would spoil a covariance
 _FITTED_ROWS, _FITTED_PARTS = 2**15, 32
@@ -80,8 +81,8 @@ class LinearModel(NamedTuple):
         """Learns B more rows. A row of weight 0 changes nothing."""
         live = weights > 0
         youth = jnp.minimum((self.counts[0] + jnp.sum(live, dtype=float)) / _YOUNG_ROWS, 1)
-        learnt = self._learn(rows, outputs, weights, youth**2)
-        return learnt._replace(scaler=self.scaler.observe(rows, live))
+        scaled = self._replace(scaler=self.scaler.observe(rows, live))
+        return LinearModel._learn(scaled, rows, outputs, weights, youth**2)
 
     def fit(self, rows: jax.Array, outputs: jax.Array, weights: jax.Array) -> "LinearModel":
         """Returns a new model of a whole data set, or of 32,768 of its rows, evenly spaced."""
@@ -119,10 +120,11 @@ class LinearModel(NamedTuple):
         squares = (outputs[:, None] - self.regressions.fitted(terms)) ** 2
         errors = kept * self.errors + jnp.sum(weights[:, None, None] * squares, axis=0)
         mass = kept * mass + jnp.sum(weights)
-        # The outputs are far from independent, so together they count as one. The floor keeps an
-        # output that is all but constant from deciding alone.
+        # The floor keeps an output that is all but constant from deciding alone.
         logs = jnp.log(divide(errors, jnp.mean(errors)) + 0.01)
-        logs = jnp.concatenate([logs, jnp.mean(logs, axis=1, keepdims=True)], axis=1)
+        varying = jnp.maximum(jnp.sum(errors[0] > 0, dtype=float), _INDEPENDENT)
+        pooled = jnp.sum(logs, axis=1, keepdims=True) * (_INDEPENDENT / varying)
+        logs = jnp.concatenate([logs, pooled], axis=1)
         shares = jax.nn.softmax(-mass / 2 * logs, axis=0)
 
         every = jnp.broadcast_to(weights[:, None], (len(rows), len(shares)))
