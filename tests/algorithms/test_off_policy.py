@@ -1,5 +1,7 @@
 """Off-policy estimates and their intervals."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -100,3 +102,15 @@ def test_a_log_that_says_nothing_of_the_policy():
         evaluate(POLICY, ARMS, COSTS, np.eye(2)[ARMS])
     with pytest.raises(ValueError, match="lengths differ"):
         evaluate(POLICY[:3], ARMS, COSTS, CHANCES)
+
+
+def test_an_arm_that_the_log_lacks_is_named_in_a_warning():
+    rng, halves = np.random.default_rng(0), np.full(ROWS, 0.5)
+    arms, costs, uniform = rng.integers(2, size=ROWS), rng.random(ROWS), np.full((ROWS, 3), 1 / 3)
+    with pytest.warns(UserWarning, match="never played arm 2 where the policy does.* 33.3%"):
+        evaluate(uniform, arms, costs, halves)
+    is_offered = np.arange(ROWS) < ROWS // 4  # in these rows it stands in for arm 1
+    with pytest.warns(UserWarning, match="seldom played arm 2 where"):
+        evaluate(uniform, np.where(is_offered, 2 * arms, arms), costs, halves)
+    with warnings.catch_warnings(action="error"):
+        evaluate(np.tile([0.3, 0.7, 0.0], (ROWS, 1)), arms, costs, halves)

@@ -1,9 +1,11 @@
 """Off-policy evaluation: what a policy would have cost, from another policy's log."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost._core import checks
 from jboost._core.stored import stored_as
@@ -13,6 +15,9 @@ from jboost.bandit._decision import one_hot
 from jboost.bandit.evaluation._log import Log, read_log, read_rows
 
 _SUM_TOLERANCE = 1e-3
+_NEGLIGIBLE = 1e-3  # share of a policy's choices, which can bias its cost by no more
+# An arm's weights may fall short by so many standard errors, or by this share, with no warning.
+_CHANCE, _TOLERATED = 4.0, 0.1
 
 
 @stored_as("bandit.Estimate")
@@ -66,6 +71,9 @@ def evaluate(
             `ContextualBandit.warm_start` returns. By default, each arm's mean in the earlier rows.
         confidence: The rate at which the intervals are meant to cover the true cost.
 
+    Warns:
+        UserWarning: The policy plays an arm that the log never did, or hardly ever in such rows.
+
     Raises:
         ValueError: A row is bad, or the policy plays none of the logged arms. Under `jit` a bad
             row is left out and flagged, and with no rows to go on the intervals are infinite.
@@ -101,8 +109,25 @@ def evaluate(
         valid &= finite
 
     result = _evaluate(policy, log._replace(valid=log.valid & valid), estimates, confidence)
+    if not checks.is_traced(policy, log):
+        _warn_unless_covered(*jax.device_get((policy, log)))
     checks.refuse_unless(result.mean_weight > 0, "policy", "able to play at least one logged arm")
     return result
+
+
+def _warn_unless_covered(policy: np.ndarray, log: Log) -> None:
+    """An arm's importance weights add up to the policy's use of it, if the log could play it."""
+    weights = np.where(one_hot(log.arms, policy.shape[1]), policy / log.probabilities[:, None], 0)
+    wanted, found = policy.sum(axis=0), weights.sum(axis=0)
+    doubts = np.maximum(_CHANCE * np.linalg.norm(weights, axis=0), _TOLERATED * wanted)
+    arms = np.flatnonzero(wanted - found > doubts)
+    if (share := np.sum((wanted - found)[arms]) / len(policy)) > _NEGLIGIBLE:
+        warnings.warn(
+            f"the log {'seldom' if found[arms].any() else 'never'} played "
+            f"{', '.join(f'arm {arm}' for arm in arms)} where the policy does, which is in about "
+            f"{share:.1%} of the rows. The estimates are biased, and the intervals do not show it",
+            stacklevel=3,
+        )
 
 
 @jax.jit
