@@ -68,6 +68,7 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         `context` is an example that gives the shapes only: an array, or a pytree such as a dict.
         """
         checks.key(key)
+        self.loss.check_decision_set(self.decision_set)
         given = pytree_contexts.as_arrays("context", context, pytree_contexts.keeps_integers(self))
         context, form = pytree_contexts.blank_and_form(given)
         if not context.size:
@@ -120,6 +121,7 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         """
         context, target = self._context(state, context), checks.arrays("target", target)
         weight = checks.floats_in_place("weight", weight, ())
+        self.loss.warn_about_targets(target, is_one_row=True)
         today = self._read_sets(within, mask, ())
         state, info = self._update(state, context, target, weight, today, **driven)
         self.raise_if_skipped(info.skipped, weight, today)
@@ -142,6 +144,7 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
         targets = checks.arrays("targets", targets)
         rows = checks.num_rows(contexts=contexts, targets=targets)
         weights = jnp.ones(rows) if weights is None else checks.floats("weights", weights, (rows,))
+        self.loss.warn_about_targets(targets)
         contexts, today = (
             flatness.watch(self, state, contexts),
             self._read_sets(within, masks, (rows,)),

@@ -57,7 +57,9 @@ def read(
     checks.refuse_unless(good_targets, f"{source}targets", requirement)
     if not checks.is_traced(rows.weights) and not jax.device_get(rows.weights).any():
         raise ValueError(f"{source}weights must not all be zero")
-    return rows
+    loss.check_decision_set(decision_set)
+    loss.warn_about_targets(targets)
+    return rows._replace(targets=loss.tame_targets(rows.targets, rows.weights))
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jboost.sets import ConvexSet
 
 _FACTS = {"hessian_bound", "is_quadratic", "envelope_gradient", "gradient_at", "gradient_bound"}
 _FACTS |= {"exit_penalty", "continued_outside", "may_be_nearly_linear", "may_be_steep"}
+_FACTS |= {"check_decision_set", "warn_about_targets", "tame_targets"}
 
 
 class Loss(Struct, abc.ABC):
@@ -105,6 +106,16 @@ class Loss(Struct, abc.ABC):
                 valid &= jnp.all(jnp.isfinite(leaf))
                 leaves[index] = jnp.where(jnp.isfinite(leaf), leaf, 1)
         return jax.tree.unflatten(structure, leaves), valid
+
+    def check_decision_set(self, decision_set: ConvexSet) -> None:
+        """Raises `ValueError` if the loss makes no sense on the set. By default it always does."""
+
+    def warn_about_targets(self, targets: Target, is_one_row: bool = False) -> None:
+        """Warns if some rows of targets, though valid, look like a mistake. They may be traced."""
+
+    def tame_targets(self, targets: Target, weights: jax.Array) -> Target:
+        """Returns a data set's screened targets, less any so wild as to ruin a batch fit."""
+        return targets
 
     def shape_target(self, target: Target, action_shape: tuple[int, ...]) -> Target:
         """Returns the target as arrays, refusing a shape that does not suit the action."""

@@ -1,10 +1,13 @@
 """Losses of counts."""
 
+import warnings
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jboost._core import checks
 from jboost._core.stored import stored_as
 from jboost._core.types import Target
 from jboost._core.vectors import norm
@@ -13,6 +16,8 @@ from jboost.sets import ConvexSet
 
 _LARGEST_LOG = 60.0  # beyond it the loss follows its tangent, so float32 does not overflow
 _NEWTON_STEPS = 5  # enough for float64 from the first guess below
+_WILD = 20.0  # times the next count, which the largest of even a steep stream hardly ever is
+_ROWS_PER_WILD = 500  # counts that are any more common could be learnt, and so are believed
 
 
 @stored_as("losses.Poisson")
@@ -51,8 +56,28 @@ class Poisson(SeparableLoss):
         prox = jnp.where(z < 1, ahead - jnp.exp(log_w), log_w - jnp.log(delta))
         return self._slopes(prox, target)
 
+    def tame_targets(self, targets: Target, weights: jax.Array) -> jax.Array:
+        """The fitted rate is a mean, so one wild count would raise it in all the rows nearby."""
+        counts = jnp.where(weights[:, None] > 0, targets.reshape(len(targets), -1), 0)
+        most = min(max(len(counts) // _ROWS_PER_WILD, 2), len(counts) // 10)
+        largest = jax.lax.top_k(counts.T, most + 1)[0]
+        is_gap = (largest[:, :-1] > _WILD * largest[:, 1:]) & (largest[:, 1:] > 0)
+        limits = jnp.min(jnp.where(is_gap, largest[:, 1:], jnp.inf), axis=1, initial=jnp.inf)
+        if not checks.is_traced(limits):
+            _warn_about(*jax.device_get((largest, limits)))
+        return jnp.minimum(targets, limits.reshape(1, *targets.shape[1:]))
+
     def _slopes(self, action: jax.Array, target: jax.Array) -> jax.Array:
         return jnp.exp(jnp.minimum(action, _LARGEST_LOG)) - target
 
     def _in_domain(self, target: jax.Array) -> jax.Array:
         return target >= 0
+
+
+def _warn_about(largest: np.ndarray, limits: np.ndarray) -> None:
+    if wild := [f"{count:g}" for count in largest[largest > limits[:, None]]]:
+        warnings.warn(
+            f"Poisson reads wild counts ({', '.join(wild[:10])}) as the largest of the others, "
+            f"because they are over {_WILD:g} times as large",
+            stacklevel=3,
+        )

@@ -1,10 +1,12 @@
 """Losses of the inner product of the action and the target."""
 
 import dataclasses
+import warnings
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jboost._core import checks
 from jboost._core.stored import stored_as
@@ -15,6 +17,10 @@ from jboost.sets import ConvexSet
 
 _FORBIDDEN = 1e6  # times a row's largest finite cost, which an infinite one is learnt as
 _UNUSED = 1e-6  # an entry of an action up to this is a solver's rounding
+_NO_WEALTH = 1e-5  # of the set's diameter: a sum of weights that is rounding error
+# A price relative is seldom above the first, and does not stay beyond the second or its inverse.
+_SOARING, _FAR = 4.0, 1.25
+_FEWEST_ROWS = 8  # to tell that it stays there
 
 
 @stored_as("losses.Linear")
@@ -109,6 +115,33 @@ class NegativeLogWealth(ArrayLoss):
         slope, _ = self._wealth_function(target)
         return norm(slope) / jnp.maximum(_least_wealth(target, decision_set), self.floor)
 
+    def check_decision_set(self, decision_set: ConvexSet) -> None:
+        if checks.is_traced(decision_set):
+            return
+        with jax.ensure_compile_time_eval():
+            most = np.sum(jax.device_get(decision_set.center))
+            nothing = _NO_WEALTH * float(decision_set.diameter)
+            if most <= nothing:
+                everything = -np.ones(np.shape(decision_set.center))
+                most = np.sum(jax.device_get(decision_set.minimize_linear(everything)))
+        if most <= nothing:
+            raise ValueError(
+                "NegativeLogWealth needs weights with a positive sum, but no portfolio in this "
+                "decision_set is worth anything while prices stand still. Add cash: an asset "
+                "whose price relative is always 1, and which brings the sum of the weights to 1"
+            )
+
+    def warn_about_targets(self, targets: Target, is_one_row: bool = False) -> None:
+        if checks.is_traced(targets):
+            return
+        rows = np.asarray(jax.device_get(targets), float)
+        if rows.size and _look_like_prices(rows.reshape(1 if is_one_row else len(rows), -1)):
+            warnings.warn(
+                "the targets of NegativeLogWealth look like prices, and it would then buy the "
+                "dearest asset. It needs price relatives, as in prices[1:] / prices[:-1]",
+                stacklevel=4,
+            )
+
     def _wealth_function(self, target: jax.Array) -> tuple[jax.Array, Scalar]:
         """The slope and offset of the wealth, as a function of the action."""
         return target, 0.0
@@ -159,3 +192,14 @@ def _in_plane(target: jax.Array, decision_set: ConvexSet) -> tuple[jax.Array, ja
 
 def _least_wealth(target: jax.Array, decision_set: ConvexSet) -> jax.Array:
     return dot(target, decision_set.minimize_linear(target))
+
+
+def _look_like_prices(rows: np.ndarray) -> bool:
+    """Whether most assets soar in every row, or one stays far from 1 and hardly moves."""
+    if np.all(np.mean(rows > _SOARING, axis=1) > 0.5):
+        return True
+    if len(rows) < _FEWEST_ROWS:
+        return False
+    logs = np.log(rows[:, np.all((rows > 0) & (rows < np.inf), axis=0)])
+    distances, moves = (np.median(np.abs(x), axis=0) for x in (logs, np.diff(logs, axis=0)))
+    return bool(np.any((distances > np.log(_FAR)) & (moves < distances / 4)))

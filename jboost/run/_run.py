@@ -9,6 +9,7 @@ import numpy as np
 from jboost._core import checks, flatness, pytree_contexts
 from jboost._core.types import Algorithm, ArrayLike, PyTree, Scalar, State, Target
 from jboost._kernels.loop import Row
+from jboost.losses import Loss
 from jboost.run import _chunked, rounds
 from jboost.run.delay import Waiting
 from jboost.run.plan import Plan, play_all
@@ -154,6 +155,8 @@ def _check_rows(
     contexts = jax.tree.map(lambda leaf: flatness.watch(algorithm, state, leaf), contexts)
     weights = np.ones(count) if weights is None else weights
     weights = checks.floats_in_place("weights", weights, (count,))
+    if isinstance(loss := getattr(algorithm, "loss", None), Loss):
+        loss.warn_about_targets(targets)
     rounds.check_takes_limits(algorithm, masks, within)
     if masks is not None:
         masks = rounds.check_masks(masks, targets if rounds.is_bandit(algorithm) else None, count)

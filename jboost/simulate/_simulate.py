@@ -148,6 +148,7 @@ def simulate(
         stream_sets, stream_labels, num_rounds = _streams.gather(
             streams, num_rounds, center, keeps_integers(algorithms)
         )
+        _streams.review(stream_sets, algorithms)
         bases = [_settings.Case(algorithm, one.environment, delay) for one in stream_sets]
         cases = _settings.combine(bases, choices)
         axes = {"seed": seed_labels, **labels, "stream": stream_labels}

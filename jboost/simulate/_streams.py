@@ -1,6 +1,7 @@
 """Where a simulation's rows come from: arrays, or functions of a key and the round."""
 
 import inspect
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jboost._core import checks, pytree_contexts
 from jboost._core.struct import Struct, static
 from jboost._core.types import ArrayLike, PyTree
+from jboost.losses import Loss
 from jboost.run import rounds
 from jboost.sets import ConvexSet
 from jboost.simulate._labelled import as_labels
@@ -93,6 +95,23 @@ def gather(
     if plain:
         sets.insert(0, _generate(positions, plain, center, integers))
     return sets, labels, num_rounds
+
+
+def review(stream_sets: list[StreamSet], algorithms: list[Any]) -> None:
+    """Lets each loss see its set and the recorded targets, which it cannot once they are traced."""
+    targets = [
+        jax.tree.map(operator.itemgetter(index), one.sources[1])
+        for one in stream_sets
+        if isinstance(one.draws, Recorded)
+        for index in range(len(one.positions))
+    ]
+    for algorithm in algorithms:
+        if not isinstance(loss := getattr(algorithm, "loss", None), Loss):
+            continue
+        if hasattr(algorithm, "decision_set"):
+            loss.check_decision_set(algorithm.decision_set)
+        for rows in targets:
+            loss.warn_about_targets(rows)
 
 
 def _generate(
