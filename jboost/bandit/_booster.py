@@ -169,8 +169,8 @@ def learn_among(
 ) -> tuple[OnlineState, jax.Array]:
     """Lines 8 and 10 for B rows: passes their losses to A. Also returns the rows skipped."""
     estimate = _estimate(bandit)
-    booster, mean_cost = estimate.suited(bandit.booster), estimate.mean_cost(state)
-    losses = jax.vmap(estimated_loss, (0, 0, None))(rows.decision, rows.cost, mean_cost)
+    booster, mean_costs = estimate.suited(bandit.booster), estimate.mean_costs(state, rows)
+    losses = jax.vmap(estimated_loss)(rows.decision, rows.cost, mean_costs)
     losses = losses if allowed is None else _filled_in(losses, allowed)
     state, info = booster.update_batch(state, rows.context, losses, estimate.weights(rows))
     learnt = rows._replace(weight=jnp.where(info.skipped, 0, rows.weight))

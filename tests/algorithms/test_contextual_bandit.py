@@ -162,7 +162,7 @@ def test_weight_0_changes_nothing(bandit):
 def test_a_cost_range_only_changes_the_units():
     bandit = SMALL.replace(cost_range=(-8, 8))
     state, trace = play(bandit, costs=16 * COSTS - 8)
-    assert_same(state, trained(SMALL))
+    assert_same(state.replace(units=None), trained(SMALL).replace(units=None))
     assert_same(trace.arms, play(SMALL)[1].arms)
     assert_close(bandit.predict(state, CONTEXTS[0]), 16 * SMALL.predict(state, CONTEXTS[0]) - 8)
     with pytest.raises(ValueError, match=r"cost_range \[0.0, 1.0\]; row 0"):

@@ -39,6 +39,10 @@ class Scaler(NamedTuple):
         edge = limit * _STANDARD_DEVIATION * self.spread[None]
         return limit * divide(deviations, jnp.maximum(edge, jnp.abs(deviations)))
 
+    def standardize_but_flags(self, rows: jax.Array, is_flag: jax.Array) -> jax.Array:
+        """Reads the flags as 0 and 1, which keep their meaning when one becomes more common."""
+        return jnp.where(is_flag[None], (rows == 1).astype(float), self.standardize(rows))
+
     def with_intercept(self, rows: jax.Array) -> jax.Array:
         """Standard scores and a last column of ones."""
         return jnp.pad(self.standardize(rows), ((0, 0), (0, 1)), constant_values=1)
@@ -65,6 +69,11 @@ class Scaler(NamedTuple):
 def is_present(rows: jax.Array) -> jax.Array:
     """False for NaN, infinities, and values so large that their multiples would overflow."""
     return jnp.abs(rows) < jnp.finfo(rows.dtype).max / 1024
+
+
+def look_like_flags(rows: jax.Array, live: jax.Array) -> jax.Array:
+    """For each feature, whether it is 0, 1 or missing in all the rows that are `live`."""
+    return ~jnp.any(live[:, None] & is_present(rows) & (rows != 0) & (rows != 1), axis=0)
 
 
 def _medians_of_three(

@@ -15,6 +15,8 @@ from jboost._kernels.loop import Row
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played, one_hot
 from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.contextual._terms import Terms
+from jboost.bandit.contextual._units import CostUnits
 from jboost.bandit.evaluation import Evaluation, evaluate, read_log, read_mask, read_rows
 from jboost.learners import WeakLearner
 
@@ -141,9 +143,16 @@ class ArmBandit(Bandit):
 
     @jax.jit
     def _estimates(self, state: ContextualState, context: jax.Array) -> jax.Array | None:
-        lowest, highest = self.cost_range
         estimates = self._model.estimates(state, context)
-        return None if estimates is None else lowest + (highest - lowest) * estimates
+        return None if estimates is None else self._units(state).as_given(estimates)
+
+    def _units(self, state: ContextualState) -> CostUnits:
+        return CostUnits(*self.cost_range) if state.units is None else state.units
+
+    def _first_state(
+        self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None
+    ) -> ContextualState:
+        return self._model.init(key, row, terms).replace(units=CostUnits.first(*self.cost_range))
 
     @property
     def _cost_requirement(self) -> str:
@@ -153,9 +162,11 @@ class ArmBandit(Bandit):
         return (cost >= self.cost_range[0]) & (cost <= self.cost_range[1])
 
     def _learn(self, state: ContextualState, rows: Played) -> tuple[ContextualState, jax.Array]:
-        lowest, highest = self.cost_range
-        unit_costs = jnp.clip((rows.cost - lowest) / (highest - lowest), 0, 1)
-        return self._model.learn(state, rows._replace(cost=unit_costs))
+        model = self._model
+        if state.units is not None:
+            units, change = state.units.observe(rows.cost, rows.weight > 0, self.cost_range)
+            state = model.in_units(state.replace(units=units), change)
+        return model.learn(state, rows._replace(cost=self._units(state).of(rows.cost)))
 
     @jax.jit
     def _warm_start(

@@ -16,6 +16,7 @@ from jboost._core.vectors import divide
 from jboost._kernels.xla import in_any_run
 from jboost.bandit.contextual._first_rows import FirstRows
 from jboost.bandit.contextual._terms import ProductTerms, Terms
+from jboost.bandit.contextual._units import Change
 from jboost.learners import Regressions
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
@@ -138,6 +139,26 @@ class Baseline(NamedTuple):
             tallies=select(count > 0, tallies, old), terms=self.terms.observe(rows, live)
         )
         return _regress(learnt, rows, terms, arm_weights, costs)
+
+    def in_units(self, change: Change) -> "Baseline":
+        """The same models of costs in other units. Much narrower units start them again.
+
+        The noise is not scaled down with wider units, which show that it was underrated.
+        """
+        (factor, shift, restarts), old = change, self.tallies
+        tallies = old._replace(
+            mean_cost=factor * old.mean_cost + shift,
+            sums=factor * old.sums + shift * old.counts,
+        )
+        coefficients = (factor * self.regressions.coefficients).at[:, -1].add(shift)
+        kept = tallies, self.regressions._replace(coefficients=coefficients)
+        fresh = Baseline.empty(len(old.sums), len(self.terms.scaler.mean), type(self.terms))
+        tallies, regressions = select(restarts, (fresh.tallies, fresh.regressions), kept)
+        changed = self._replace(tallies=tallies, regressions=regressions)
+        if not isinstance(self.terms, ProductTerms) or self.first_rows is None:
+            return changed
+        terms = self.terms._replace(times_set=jnp.where(restarts, 0, self.terms.times_set))
+        return changed._replace(terms=terms, first_rows=self.first_rows.in_units(change))
 
     @jax.jit
     def without(self, features: jax.Array) -> "Baseline":

@@ -35,6 +35,7 @@ class CandidateBandit(ArmBandit):
         exploration: `"inverse_gap"`, `"epsilon_greedy"`, or an `Exploration`. The default is
             `InverseGap(greed=100)`.
         cost_range: The lowest and the highest cost. For rewards up to r, use (−r, 0) and negate.
+            It may be roomy, since the costs' scale is taken from those that are seen.
         learner: The weak learner. It sees costs rescaled to [0, 1]. `None` gives `AdaptiveTrees`.
         num_learners: N, as for `OnlineBooster`.
         gamma: The edge γ, as for `OnlineBooster`.
@@ -76,7 +77,7 @@ class CandidateBandit(ArmBandit):
         count = checks.num_rows(context=rows) if pytree_contexts.is_tree(rows) else None
         self._action_shape(rows.shape if count is None else (count, 1))
         terms = ProductTerms if self.baseline else None
-        state = self._model.init(key, jax.tree.map(lambda leaf: leaf[0], rows), terms)
+        state = self._first_state(key, jax.tree.map(lambda leaf: leaf[0], rows), terms)
         return state.replace(context_shape=(None, *state.context_shape))
 
     @moves_settings

@@ -38,8 +38,8 @@ class Exploration(Struct, abc.ABC):
         """Returns a distribution over the allowed arms, shape (arms,).
 
         Args:
-            estimates: Each arm's estimated cost, rescaled from the cost range to [0, 1], and then
-                lowered by the baseline's doubt about it.
+            estimates: Each arm's estimated cost, rescaled so that the usual costs lie in [0, 1],
+                and then lowered by the baseline's doubt about it.
             allowed: Booleans, of which at least one is true.
             rounds: How many costs have been learnt, as a float.
         """

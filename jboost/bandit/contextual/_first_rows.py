@@ -13,6 +13,7 @@ from jboost._core.features.scaling import is_present
 from jboost._core.stored import stored_as
 from jboost._core.vectors import divide
 from jboost.bandit.contextual._terms import ProductTerms
+from jboost.bandit.contextual._units import Change
 from jboost.learners import Regressions
 
 _ROWS = 512  # twice as many gained nothing
@@ -51,6 +52,12 @@ class FirstRows(NamedTuple):
             self.outcomes.at[places].set(outcomes, mode="drop"),
             self.count + jnp.sum(kept, dtype=jnp.int32),
         ), kept
+
+    def in_units(self, change: Change) -> "FirstRows":
+        costs, weights = self.outcomes[:, 0], self.outcomes[:, 1]
+        outcomes = jnp.stack([change.factor * costs + change.shift, weights], axis=1)
+        outcomes, count = (jnp.where(change.is_narrower, 0, x) for x in (outcomes, self.count))
+        return FirstRows(self.rows, outcomes, count)
 
     def without(self, features: jax.Array) -> "FirstRows":
         return self._replace(rows=jnp.where(features[None], _missing(), self.rows))

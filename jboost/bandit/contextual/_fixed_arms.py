@@ -30,6 +30,7 @@ class ContextualBandit(ArmBandit):
             a rule's setting, pass `InverseGap`, `EpsilonGreedy` or `PaperScheme` from
             `jboost.bandit`.
         cost_range: The lowest and the highest cost. For rewards up to r, use (−r, 0) and negate.
+            It may be roomy, since the costs' scale is taken from those that are seen.
         learner: The weak learner. It sees costs rescaled to [0, 1]. `None` gives `AdaptiveTrees`
             that expect the lowest cost of an arm until they have tried it in similar contexts.
         num_learners: N, as for `OnlineBooster`.
@@ -71,7 +72,7 @@ class ContextualBandit(ArmBandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
-        return self._model.init(key, context, LinearTerms if self.baseline else None)
+        return self._first_state(key, context, LinearTerms if self.baseline else None)
 
     @property
     def _model(self) -> CostModel | PaperModel:

@@ -14,10 +14,12 @@ from jboost._core.types import ArrayLike, PyTree, Scalar
 from jboost.bandit import _decision
 from jboost.bandit._booster import BanditBooster, act_among, learn_among
 from jboost.bandit._decision import Decision, Played
+from jboost.bandit._estimates import CentredState
 from jboost.bandit.contextual._baseline import Baseline
 from jboost.bandit.contextual._exploration import Exploration
 from jboost.bandit.contextual._loss import PlayedSquared
 from jboost.bandit.contextual._terms import Terms
+from jboost.bandit.contextual._units import Change, CostUnits
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import Box
@@ -36,6 +38,7 @@ class ContextualState(AlgorithmState):
     baseline: Baseline | None
     rounds: jax.Array
     context_shape: tuple[int | None, ...] = static()
+    units: CostUnits | None = None  # without them, those of the stated range are kept
 
     @property
     def context_form(self) -> PyTree:
@@ -86,13 +89,22 @@ class CostModel(NamedTuple):
     def learn(self, state: ContextualState, rows: Played) -> tuple[ContextualState, jax.Array]:
         contexts, decisions, costs, weights = rows
         played = _decision.played_arm(decisions)
-        booster, info = self.booster.update_batch(state.booster, contexts, (played, costs), weights)
+        taught = weights
+        if state.units is not None and state.baseline is not None:
+            # Only the baseline can start again. A booster would shun the arms that it misjudged.
+            taught = jnp.where(state.units.will_last(costs), weights, 0)
+        booster, info = self.booster.update_batch(state.booster, contexts, (played, costs), taught)
         weights = jnp.where(info.skipped, 0, weights)
         if state.baseline is not None:
             flat = contexts.reshape(len(contexts), -1)
             baseline = state.baseline.observe(flat, info.action, played, costs, weights)
             state = state.replace(baseline=baseline)
         return _after(state, booster, weights), info.skipped
+
+    def in_units(self, state: ContextualState, change: Change) -> ContextualState:
+        if state.baseline is None:
+            return state
+        return state.replace(baseline=state.baseline.in_units(change))
 
     def _estimates_and_doubts(
         self, state: ContextualState, context: jax.Array
@@ -113,7 +125,10 @@ class PaperModel(NamedTuple):
     bandit: BanditBooster
 
     def init(self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None) -> ContextualState:
-        return _first_state(self.bandit.init(key, row), None)
+        booster = self.bandit.init(key, row)
+        if isinstance(booster, CentredState):
+            booster = booster.replace(seen=None)  # the units leave no cost wild
+        return _first_state(booster, None)
 
     def estimates(self, state: ContextualState, context: jax.Array) -> None:
         return None
@@ -127,6 +142,12 @@ class PaperModel(NamedTuple):
         allowed = rows.decision.probabilities > 0
         booster, skipped = learn_among(self.bandit, state.booster, rows, allowed)
         return _after(state, booster, jnp.where(skipped, 0, rows.weight)), skipped
+
+    def in_units(self, state: ContextualState, change: Change) -> ContextualState:
+        if not isinstance(state.booster, CentredState):
+            return state
+        mean = jnp.clip(change.factor * state.booster.mean_cost + change.shift, 0, 1)
+        return state.replace(booster=state.booster.replace(mean_cost=mean))
 
 
 def _first_state(booster: OnlineState, baseline: Baseline | None) -> ContextualState:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboost._core.features.folding import folded
-from jboost._core.features.scaling import Scaler, is_present
+from jboost._core.features.scaling import Scaler, look_like_flags
 from jboost._core.stored import stored_as
 
 # The variance that each kind of term is expected to explain, over the noise's.
@@ -16,6 +16,8 @@ _LINEAR_SIGNAL, _PRODUCT_SIGNAL = 2.0, 1.0
 _MOST_FEATURES = 64
 _MOST_FEATURES_FOR_ONE_ARM = 256  # with candidates there is only one covariance
 _MOST_PRODUCTS = 449  # all those of 29 features
+_OVERHANG = 1.0  # cost ranges, by which a candidate's estimate may leave the range
+_NOVELTY = 1.0  # cost ranges: the bonus for a flag that was never played
 
 
 @stored_as("bandit.LinearTerms")
@@ -73,7 +75,7 @@ class ProductTerms(NamedTuple):
     @property
     def limits(self) -> tuple[float, float]:
         """Wider than the costs, or the best few of many candidates would often tie at 0."""
-        return -1.0, 2.0
+        return -_OVERHANG, 1 + _OVERHANG
 
     @classmethod
     def empty(cls, num_features: int) -> Self:
@@ -93,22 +95,20 @@ class ProductTerms(NamedTuple):
         return jnp.append(jnp.concatenate(variances), 1)
 
     def of(self, rows: jax.Array) -> jax.Array:
-        flags = (rows == 1).astype(float)
-        return _with_products(jnp.where(self.is_flag[None], flags, self.scaler.standardize(rows)))
+        return _with_products(self.scaler.standardize_but_flags(rows, self.is_flag))
 
     def novelty(self, rows: jax.Array) -> jax.Array:
         """A bonus for a flag that has hardly been played, such as a new arm's, shape (rows, 1).
 
         The regression's doubt is in units of the noise, and so may be too small to try it at all.
         """
-        bonuses = jnp.where(self.is_flag, 1 / (1 + self.times_set) ** 2, 0)
+        bonuses = jnp.where(self.is_flag, _NOVELTY / (1 + self.times_set), 0)
         return jnp.where(rows == 1, bonuses[None], 0).sum(axis=1, keepdims=True)
 
     def observe(self, rows: jax.Array, live: jax.Array) -> "ProductTerms":
-        is_other = live[:, None] & is_present(rows) & (rows != 0) & (rows != 1)
         return ProductTerms(
             self.scaler.observe(rows, live),
-            self.is_flag & ~is_other.any(axis=0),
+            self.is_flag & look_like_flags(rows, live),
             self.times_set + jnp.sum(live[:, None] & (rows == 1), axis=0, dtype=float),
         )
 
