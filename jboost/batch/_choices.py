@@ -15,7 +15,6 @@ from jboost.losses import (
     Logistic,
     Loss,
     NegativeLogWealth,
-    Poisson,
     SoftmaxCrossEntropy,
     Squared,
 )
@@ -24,17 +23,17 @@ from jboost.sets import ConvexSet
 _CONSTANT_STEPS = 80
 # Lengths are searched on the grid 4⁰, 4⁻¹ … 4⁻²⁴.
 _GRID = 0.25 ** np.arange(25.0)
-# The diagonals of the Hessians that are known. The exponent is capped so that a mean stays finite.
+# The diagonals of the Hessians that are known.
 _DIAGONALS: dict[type, Callable[[jax.Array], jax.Array]] = {
     Logistic: lambda mixes: jax.nn.sigmoid(mixes) * jax.nn.sigmoid(-mixes),
     SoftmaxCrossEntropy: lambda mixes: jax.nn.softmax(mixes) * (1 - jax.nn.softmax(mixes)),
-    Poisson: lambda mixes: jnp.exp(jnp.minimum(mixes, 60)),
 }
 
 
 def empty_gauge(loss: Loss, decision_set: ConvexSet, num_features: int) -> Gauge | None:
     """Even if the loss has nothing to show, a gauge holds the plane that the set lies in."""
-    return Gauge.empty(loss, decision_set, num_features) or Gauge.empty(Linear(), decision_set)
+    gauge = Gauge.empty(loss, decision_set, num_features) or Gauge.empty(Linear(), decision_set)
+    return gauge and gauge._replace(cushion=None)  # a stage weighs the rows' curvatures itself
 
 
 def measured(surrogate: Surrogate, rows: DataSet) -> Surrogate:
@@ -177,8 +176,8 @@ def curvatures(
     kind, decision_set = type(surrogate.loss), surrogate.flat_set
     if kind is Squared or surrogate.regresses is True:
         return None
-    if kind in _DIAGONALS:
-        diagonal = _DIAGONALS[kind](mixes) + 1e-6
+    if diagonal_at := _DIAGONALS.get(kind, surrogate.loss.curvature_at):
+        diagonal = jax.vmap(diagonal_at)(mixes) + 1e-6
         return diagonal / jnp.maximum(jnp.mean(rows.mean(diagonal)), 1e-6)
 
     def secant(gradient: jax.Array, later: jax.Array) -> jax.Array:

@@ -17,6 +17,7 @@ from jboost._core.types import Setting, Target
 from jboost._core.vectors import divide, norm
 from jboost._kernels.xla import branch_on_cpu, in_any_run
 from jboost.extension._costs import CostModel, Costs
+from jboost.extension._evened import EvenedLoss
 from jboost.extension._extended import ExtendedLoss
 from jboost.extension._gauge import Gauge
 from jboost.extension._regression import CostRegression
@@ -184,7 +185,10 @@ def choose_surrogate(
 
     `mixer` holds the user's set. `allowed` is false for a learner that must play in that set.
     """
-    extended = ExtendedLoss(loss, mixer.decision_set, gauge, mixer, delta, kappa, allowed)
+    parts = loss, mixer.decision_set, gauge, mixer, delta, kappa, allowed
+    if gauge is not None and gauge.cushion is not None and loss.curvature_at is not None:
+        return EvenedLoss(*parts)
+    extended = ExtendedLoss(*parts)
     if gauge is None or not (allowed and loss.may_be_nearly_linear):
         return extended
     kind = CostRegression if gauge.costs is None else BasedRegression

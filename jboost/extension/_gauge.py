@@ -21,6 +21,7 @@ _PROBE = 0.55  # diameters from the centre: just past the edge, to see a kink th
 _MEMORY = 2000.0  # rows
 _OUTLIER = 30.0  # times the usual size, beyond which a row does not move the means further
 _HEADROOM = 2.0  # times the steepest gradient that a constant action has met
+_LEAP = 4.0  # the most that one round can raise that gradient by
 _FIRST_STEP = 0.05  # diameters, for that gradient, under a steep loss
 _OVERFLOW = 1e30  # stands for a gradient that is not finite
 
@@ -53,6 +54,7 @@ class Gauge(NamedTuple):
     plane: jax.Array | None  # from `ConvexSet.find_plane`
     costs: CostModel | None = None  # without one, a regression has no base and one scale for all
     kink_widths: jax.Array | None = None  # without them, a kink stays narrow
+    cushion: jax.Array | None = None  # `EvenedLoss`'s. Without one, that is not used
 
     @classmethod
     def of_kink(cls, loss: Loss, decision_set: ConvexSet) -> Self | None:
@@ -75,7 +77,8 @@ class Gauge(NamedTuple):
         plane = decision_set.find_plane()
         has_base = num_features and loss.may_be_nearly_linear
         costs = CostModel.empty(num_features, offset.size) if has_base else None
-        return cls(zero, zero, zero, zero, zero, zero, offset, jnp.array(False), plane, costs)
+        cushion = None if loss.curvature_at is None else jnp.ones_like(offset)
+        return cls(*[zero] * 6, offset, jnp.array(False), plane, costs, cushion=cushion)
 
 
 def read(
@@ -113,18 +116,27 @@ def observe(gauge: Gauge, readings: LossReading, offsets: jax.Array, live: jax.A
 
     turn = blend(gauge.turn, readings.turn)
     steepest = greatest(jnp.where(live & jnp.isfinite(readings.steepness), readings.steepness, 0))
+    size = greatest(jnp.where(live, readings.size, 0))
+
+    def believed(old: jax.Array, new: jax.Array) -> jax.Array:
+        """Only the second row can show that the first was wild."""
+        return jnp.where((gauge.rows == 1) & (new > 0), jnp.minimum(old, _OUTLIER * new), old)
+
+    size, old = believed(gauge.size, size), believed(gauge.steepest, steepest)
+    steepest = jnp.minimum(steepest, jnp.where(old > 0, _LEAP * old, jnp.inf))
     return Gauge(
         rows,
-        blend(gauge.size, readings.size, gauge.size),
+        blend(size, readings.size, size),
         blend(gauge.bend, readings.bend, gauge.size + gauge.bend),
         turn,
         blend(gauge.surge, readings.surge),
-        jnp.maximum(steepest, (1 - share * count) * gauge.steepest),
+        jnp.maximum(steepest, (1 - share * count) * old),
         blend(gauge.mean_offset, offsets),
         (turn < jnp.where(gauge.is_nearly_linear, _STOPS, _STARTS)) & (rows > 0),
         gauge.plane,
         gauge.costs,
         gauge.kink_widths,
+        gauge.cushion,
     )
 
 

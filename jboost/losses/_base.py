@@ -17,7 +17,7 @@ from jboost.sets import ConvexSet
 
 _FACTS = {"hessian_bound", "is_quadratic", "envelope_gradient", "gradient_at", "gradient_bound"}
 _FACTS |= {"exit_penalty", "continued_outside", "may_be_nearly_linear", "may_be_steep"}
-_FACTS |= {"check_decision_set", "warn_about_targets", "tame_targets"}
+_FACTS |= {"check_decision_set", "warn_about_targets", "tame_targets", "curvature_at"}
 
 
 class Loss(Struct, abc.ABC):
@@ -32,6 +32,8 @@ class Loss(Struct, abc.ABC):
         is_quadratic: Whether the Hessian is `hessian_bound` times the identity everywhere.
         envelope_gradient: `None`, or a method `(x, target, delta)` that returns (x − p)/δ, where p
             is the prox of δ times the loss at x. Write it so that nothing cancels at a small δ.
+        curvature_at: `None`, or for a steep loss a method `(action)` that returns the Hessian's
+            diagonal, if no target changes it. A booster then evens out the rows' steps.
         may_be_nearly_linear: Whether a booster should measure how the loss bends across the set.
             A `hessian_bound` of 0 says that it is exactly linear.
         may_be_steep: Whether a booster should cut short the gradients far up a steep slope.
@@ -53,6 +55,7 @@ class Loss(Struct, abc.ABC):
     hessian_bound: ClassVar[float | None] = None
     is_quadratic: ClassVar[bool] = False
     envelope_gradient: ClassVar[Any] = None
+    curvature_at: ClassVar[Any] = None
     may_be_nearly_linear: ClassVar[bool] = True
     may_be_steep: ClassVar[bool] = True
 

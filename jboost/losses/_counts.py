@@ -56,6 +56,9 @@ class Poisson(SeparableLoss):
         prox = jnp.where(z < 1, ahead - jnp.exp(log_w), log_w - jnp.log(delta))
         return self._slopes(prox, target)
 
+    def curvature_at(self, action: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum(action, _LARGEST_LOG))
+
     def tame_targets(self, targets: Target, weights: jax.Array) -> jax.Array:
         """The fitted rate is a mean, so one wild count would raise it in all the rows nearby."""
         counts = jnp.where(weights[:, None] > 0, targets.reshape(len(targets), -1), 0)

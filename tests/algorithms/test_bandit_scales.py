@@ -10,7 +10,7 @@ import jboost
 from jboost import learners, losses, sets
 from jboost.bandit import PaperScheme
 
-ROWS, ARMS = 1200, 4
+KEY, ROWS, ARMS = jax.random.key(1), 1200, 4
 _RNG = np.random.default_rng(0)
 CONTEXTS = _RNG.normal(size=(ROWS, 2))
 MEANS = -10 - 4 * np.tanh(CONTEXTS @ [[1, -1, 1, -1], [1, 1, -1, -1]])  # revenue near 10
@@ -42,12 +42,16 @@ def play(name, costs, cost_range):
         flags = np.broadcast_to(np.eye(ARMS), (ROWS, ARMS, ARMS))
         contexts = np.concatenate([CONTEXTS[:, None].repeat(ARMS, axis=1), flags], axis=2)
     state = bandit.init(jax.random.key(0), contexts[0])
-    return bandit, *jboost.run(bandit, state, contexts, costs, key=jax.random.key(1))
+    return bandit, *jboost.run(bandit, state, contexts, costs, key=KEY)
 
 
 def regret(name, costs=COSTS, cost_range=(-20, 0)):
     chances = np.asarray(play(name, costs, cost_range)[2].probabilities)
     return np.mean((np.sum(chances * MEANS, axis=1) - MEANS.min(axis=1))[ROWS // 2 :])
+
+
+def explores(row):
+    return jax.random.bernoulli(jax.random.split(jax.random.fold_in(KEY, row))[0], 0.3)
 
 
 @functools.cache
@@ -67,7 +71,8 @@ def test_a_looser_range_or_other_units_change_little(name):
 
 @every_bandit
 def test_one_wild_row_changes_little(name):
-    for row in 0, 2, 300:
+    explored = np.flatnonzero(jax.vmap(explores)(np.arange(ROWS)))  # by Algorithm 2
+    for row in 0, 2, explored[0], explored[100]:
         costs = np.where(np.arange(ROWS)[:, None] == row, -1e6, COSTS)
         assert regret(name, costs, (-1e6, 0)) < about_as_good(name)
 
