@@ -164,7 +164,9 @@ def test_a_cost_range_only_changes_the_units():
     state, trace = play(bandit, costs=16 * COSTS - 8)
     assert_same(state.replace(units=None), trained(SMALL).replace(units=None))
     assert_same(trace.arms, play(SMALL)[1].arms)
-    assert_close(bandit.predict(state, CONTEXTS[0]), 16 * SMALL.predict(state, CONTEXTS[0]) - 8)
+    expected = 16 * SMALL.predict(trained(SMALL), CONTEXTS[0]) - 8
+    assert_close(bandit.predict(state, CONTEXTS[0]), expected)
+    assert_close(bandit.replace(cost_range=(-99, 8)).predict(state, CONTEXTS[0]), expected)
     with pytest.raises(ValueError, match=r"cost_range \[0.0, 1.0\]; row 0"):
         play(SMALL, costs=COSTS - 2)
 

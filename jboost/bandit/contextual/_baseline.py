@@ -75,7 +75,7 @@ class Baseline(NamedTuple):
         return cls(
             _Tallies(zero, zero, zero + 0.5, zero + 0.25, per_arm, per_arm, trust, trust),
             terms,
-            Regressions.empty(jnp.tile(terms.first_prior[None], (num_arms, 1))),
+            Regressions.empty(per_arm[:, None] + terms.first_prior[None]),
             FirstRows.empty(num_features) if kind is ProductTerms else None,
             zero + _LINEAR_OPTIMISM,
         )
