@@ -8,7 +8,7 @@ import pytest
 
 import jboost
 from jboost import learners, losses, sets
-from jboost.bandit import PaperScheme
+from jboost.bandit import InverseGap, PaperScheme
 
 KEY, ROWS, ARMS = jax.random.key(1), 1200, 4
 _RNG = np.random.default_rng(0)
@@ -21,7 +21,7 @@ BANDITS = {
     "default": jboost.ContextualBandit(ARMS),
     "epsilon": jboost.ContextualBandit(ARMS, "epsilon_greedy", **SIZE),
     "paper": jboost.ContextualBandit(ARMS, PaperScheme(0.3), **SIZE),
-    "candidates": jboost.CandidateBandit(**SIZE),
+    "candidates": jboost.CandidateBandit(InverseGap(10.0), **SIZE),
     "algorithm 2": jboost.BanditBooster(
         jboost.OnlineBooster(sets.Simplex(ARMS), losses.Linear(), **SIZE), explore=0.3
     ),
