@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 
+@jax.jit  # here and below, so that the many calls in a round are traced once
 def polar(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The Euclidean length of an array of any shape, and its direction, which is 0 at 0."""
     if vector.size == 1:
@@ -46,13 +47,18 @@ def _greatest_jvp(
     return greatest(values), jnp.sum(jnp.where(is_greatest, moves, 0), axis=-1)
 
 
-@jax.custom_jvp
+@jax.jit
 def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     """top/bottom, or 0 where bottom is 0. Its derivative never squares a tiny or huge bottom."""
+    return _divide(top, bottom)
+
+
+@jax.custom_jvp
+def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-@divide.defjvp
+@_divide.defjvp
 def _divide_jvp(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:

@@ -1,21 +1,16 @@
 """Every trick that exists only to suit XLA's compilers. Each says what it stands in for."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import get_opaque_trace_state
 from jax.flatten_util import ravel_pytree
 
 from jboost._core.types import ArrayLike, PyTree
-from jboost._kernels import options
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-QUICK_COMPILE = options.QUICK_COMPILE
-FEW_THREADS: options.Options = ()
 
 
 def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
@@ -172,23 +167,6 @@ def write_if(
         return write(tables, ravel_pytree(zeros)[1](rows))
 
     return jax.lax.platform_dependent(tables, cpu=inside, default=outside)
-
-
-def tuned_jit(
-    function: Callable[..., PyTree],
-    tunings: Iterable[options.Options] = (QUICK_COMPILE,),
-    **settings: PyTree,
-) -> Callable[..., PyTree]:
-    """`jax.jit` with some tunings of a CPU's compiler. JAX allows none under a transformation."""
-    with jax.core.eval_context():
-        untransformed = get_opaque_trace_state()
-
-    @functools.cache
-    def build(is_tuned: bool) -> Callable[..., PyTree]:
-        known = options.known(sum(tunings, ())) if is_tuned else {}
-        return jax.jit(function, compiler_options=known, **settings)
-
-    return lambda *arguments: build(get_opaque_trace_state() == untransformed)(*arguments)
 
 
 def scan_packing_scalars(

@@ -51,6 +51,11 @@ class _Numbers(NamedTuple):
     correlation: jax.Array  # of each with the one before
 
 
+@jax.jit  # so that it is traced once
+def _named(numbers: jax.Array) -> _Numbers:
+    return _Numbers(*numbers)
+
+
 @stored_as("learners.Curvature")
 class Curvature(NamedTuple):
     """The curvature β of the loss, measured from the gradients along the stack.
@@ -84,7 +89,7 @@ class Curvature(NamedTuple):
 
     def observe(self, feedback: Feedback) -> "Curvature":
         """Learns from a round. Call it before `residuals` and `weights`."""
-        old, live = _Numbers(*self.numbers), feedback.weights > 0
+        old, live = _named(self.numbers), feedback.weights > 0
         count = jnp.sum(live, dtype=float)
         rows = jnp.minimum(self.rows + count, _MOST_ROWS)
         mass, weight = _weigh(old, feedback.weights, count)
@@ -150,33 +155,33 @@ class Curvature(NamedTuple):
     @property
     def rows(self) -> jax.Array:
         """How many rows it has observed, up to about a million."""
-        return _Numbers(*self.numbers).rows
+        return _named(self.numbers).rows
 
     @property
     def secants(self) -> jax.Array:
         """How many secants it has measured, up to 500."""
-        return _Numbers(*self.numbers).secants
+        return _named(self.numbers).secants
 
     @property
     def usual_weight(self) -> jax.Array:
         """The weights' weighted mean. Steps saturate, so a heavy row must be near 1."""
-        return _Numbers(*self.numbers).weight
+        return _named(self.numbers).weight
 
     @property
     def steadiness(self) -> jax.Array:
         """1 if all the secants agree, as under a quadratic loss, and less as they scatter."""
-        kept = _Numbers(*self.numbers)
+        kept = _named(self.numbers)
         return jnp.clip(divide(kept.secant, kept.secant + 2 * kept.scatter), 0, 1)
 
     @property
     def drift(self) -> jax.Array:
         """0 on a still stream, and up to 1 while each round's gradient foretells the next."""
-        return jnp.clip((_Numbers(*self.numbers).correlation - _STILL) / (_DRIFTING - _STILL), 0, 1)
+        return jnp.clip((_named(self.numbers).correlation - _STILL) / (_DRIFTING - _STILL), 0, 1)
 
     @property
     def scale(self) -> jax.Array:
         """The largest entry of any recent gradient, leaving out a lone wild row."""
-        kept = _Numbers(*self.numbers)
+        kept = _named(self.numbers)
         return _believed(kept.largest, kept.runner_up)
 
     def _secant(self, feedback: Feedback) -> tuple[jax.Array, jax.Array]:
@@ -200,7 +205,7 @@ class Curvature(NamedTuple):
         flattest = divide(scales, 2 * half_width(mixer.decision_set))
         if mixer.num_learners == 1:
             return divide(jnp.asarray(_LONE_STEP), flattest)
-        kept = _Numbers(*self.numbers)
+        kept = _named(self.numbers)
         density, secant, scatter = kept.density, kept.secant, kept.scatter
         # Rare gradients, such as those of Algorithm 2, would teach too little with short steps.
         measured = secant + caution * density * scatter

@@ -109,10 +109,14 @@ def _play_chunk(
     has_upkeep = on_cpu and upkeep.applies(plan.algorithm, carry.state)
     # The programs write over this copy. A transfer compiles nothing, but cannot span processes.
     carry = jax.device_put(carry, may_alias=False) if on_cpu else jax.tree.map(jnp.copy, carry)
-    tend = upkeep.prepare(plan.algorithm, carry.state) if has_upkeep else None
     trace = _blank_trace(plan, carry, chunk, has_upkeep)
     span = _to_device(np.array([0, -(-count // unit), 0], np.uint32))
-    advance = _advance(unit, has_upkeep).compile(plan, carry, trace, chunk, span)
+    # The rounds take longer to compile, so they start first.
+    ready = _advance(unit, has_upkeep).start(
+        plan, carry, trace, chunk, span, in_background=has_upkeep
+    )
+    tend = upkeep.prepare(plan.algorithm, carry.state) if has_upkeep else None
+    advance = ready()
     while True:
         carry, trace, span = advance(plan, carry, trace, chunk, span)
         if checks.is_traced(span):

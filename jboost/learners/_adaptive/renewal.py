@@ -1,11 +1,13 @@
 """When trees get new splits, and which of them search for their own."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from jboost._core.types import Scalar
 from jboost._kernels import draws, xla
 from jboost._kernels.leaves import Leaves
 from jboost._kernels.splits import SplitTable
@@ -53,7 +55,7 @@ class Renewals(NamedTuple):
 
     def take_turns(
         self,
-        turns: int,
+        turns: int | None,
         seed: jax.Array,
         splits: SplitTable,
         leaves: Leaves,
@@ -61,17 +63,24 @@ class Renewals(NamedTuple):
         horizon: jax.Array,
         candidates: int,
     ) -> tuple["Renewals", SplitTable, Leaves]:
-        """Renews as many groups of trees as are owed, and at most `turns`."""
+        """Renews as many groups of trees as are owed, and at most `turns`.
+
+        `None` is one turn for a caller who knows that it is due, in some run at least.
+        """
         groups = _num_groups(splits.table.shape[2])
 
-        def turn(trees: _Trees, number: jax.Array) -> tuple[_Trees, None]:
-            done = (self.done + number).astype(jnp.int32)
-            due = self.owed >= number + 1
-            return _renew_if(due, seed, done, groups, trees, window, horizon, candidates), None
+        def turn(trees: _Trees, number: Scalar) -> tuple[_Trees, None]:
+            done, due = (self.done + number).astype(jnp.int32), self.owed >= number + 1
+            grow, write = _renewal(due, seed, done, groups, splits, window, horizon, candidates)
+            return xla.write_if(due, grow, write, trees) if turns else write(
+                trees, grow(trees)
+            ), None
 
         trees = _Trees(splits, leaves, self.merits)
-        splits, leaves, merits = jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float))[0]
-        renewed = jnp.minimum(jnp.floor(self.owed), turns)
+        ended = (
+            jax.lax.scan(turn, trees, jnp.arange(turns, dtype=float)) if turns else turn(trees, 0)
+        )
+        (splits, leaves, merits), renewed = ended[0], jnp.minimum(jnp.floor(self.owed), turns or 1)
         return Renewals(self.owed - renewed, (self.done + renewed) % _CYCLE, merits), splits, leaves
 
 
@@ -84,17 +93,18 @@ def _num_groups(num_trees: int) -> int:
     return -(-num_trees // -(-num_trees // _GROUPS))
 
 
-def _renew_if(
+def _renewal(
     due: jax.Array,
     seed: jax.Array,
     done: jax.Array,
     groups: int,
-    trees: _Trees,
+    splits: SplitTable,
     window: Window,
     horizon: jax.Array,
     candidates: int,
-) -> _Trees:
-    count = trees.splits.table.shape[2]
+) -> tuple[Callable[[_Trees], _Trees], Callable[[_Trees, _Trees], _Trees]]:
+    """How the next group is grown, and how it is written, which changes nothing unless `due`."""
+    count = splits.table.shape[2]
     searchers = min(-(-_SEARCHERS // groups), -(-count // groups))
 
     def group() -> jax.Array:
@@ -111,7 +121,7 @@ def _renew_if(
         merits = jnp.where(due, new.merits, old.merits)
         return _Trees(splits, old.leaves.replant(written, new.leaves), merits)
 
-    return xla.write_if(due, grow, write, trees)
+    return grow, write
 
 
 @functools.partial(jax.jit, static_argnames=("searchers", "candidates"))

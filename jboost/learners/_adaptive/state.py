@@ -1,5 +1,6 @@
 """What `AdaptiveTrees` keeps once for all its copies."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -57,6 +58,17 @@ class Statistics(NamedTuple):
         return ravel_pytree(self)[0]
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))  # so that it is traced once
+def _unpacked(numbers: jax.Array, size: int, features: int) -> Statistics:
+    shapes, layout = jax.tree.flatten(
+        jax.eval_shape(lambda: Statistics.empty(jnp.zeros(size), features))
+    )
+    parts = jax.lax.split(numbers, [shape.size for shape in shapes])
+    return layout.unflatten(
+        part.reshape(like.shape) for part, like in zip(parts, shapes, strict=True)
+    )
+
+
 @stored_as("learners.AdaptiveShared")
 class AdaptiveShared(NamedTuple):
     numbers: jax.Array  # the packed `Statistics`
@@ -68,8 +80,7 @@ class AdaptiveShared(NamedTuple):
 
     @property
     def statistics(self) -> Statistics:
-        template = Statistics.empty(jnp.zeros(self.last_steps.shape[1]), self._features)
-        return ravel_pytree(template)[1](self.numbers)
+        return _unpacked(self.numbers, self.last_steps.shape[1], self._features)
 
     def window(self, statistics: Statistics) -> Window:
         return Window(self.rows, statistics.ring, statistics.curvature.usual_weight, self._features)

@@ -227,10 +227,10 @@ class AdaptiveTrees(StackedLearner):
         return stack.shared.statistics.renewal.is_due if is_own else None
 
     def upkeep(self, stack: Stack) -> Stack:
-        (shared, leaves), statistics = self._renew(stack, stack.shared.statistics, 1)
+        (shared, leaves), statistics = self._renew(stack, stack.shared.statistics, None)
         return Stack(shared._replace(numbers=statistics.packed()), leaves)
 
-    def _renew(self, stack: Stack, now: Statistics, turns: int) -> tuple[Stack, Statistics]:
+    def _renew(self, stack: Stack, now: Statistics, turns: int | None) -> tuple[Stack, Statistics]:
         (shared, leaves), horizon = stack, steps.horizon(now, self.window)
         done, splits, leaves = now.renewal.take_turns(
             turns, shared.seed, shared.splits, leaves, shared.window(now), horizon, self.candidates
