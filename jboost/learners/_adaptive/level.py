@@ -12,10 +12,12 @@ from jboost._core.types import Scalar
 from jboost._core.vectors import divide, dot, norm, polar
 from jboost.learners._secants import MEMORY
 
-_JUMP, _CLIP = 16.0, 8.0  # in usual sizes of a residual
+_JUMP = 16.0  # usual sizes of a residual
+_SUREST = 1e3  # jumps, past which the eighth power would overflow
 _ROWS = 128.0  # a longer memory lets a quantile's coverage stray
 _RECENT = 32.0  # rounds
 _CHANCE_CORRELATION = 2.0  # standard errors
+_NORMAL = 1.5  # the mean square of normal noise over its squared mean size, about π/2
 _CHANCE_TREND = 0.1  # independent residuals lean this far in about one round in twenty
 
 
@@ -29,12 +31,10 @@ class Carryover(NamedTuple):
     value: jax.Array  # (action size,)
 
     def observe(self, residual: jax.Array, rounds: jax.Array) -> "Carryover":
-        residual += jnp.where(
-            residual != 0, self.value, 0
-        )  # what it would have been with no carryover
+        # What it would have been with no carryover.
+        residual += jnp.where(residual != 0, self.value, 0)
         usual_size = blend(self.usual_size, norm(residual), rounds)
-        # Clipped, or one outlier would be repeated, and a jump would long pass for a correlation.
-        now, before = jnp.clip(divide(jnp.stack([residual, self.last]), usual_size), -_CLIP, _CLIP)
+        now, before = divide(jnp.stack([residual, self.last]), usual_size)
         covariance = blend(self.covariance, dot(now, before), rounds)
         variance = blend(self.variance, dot(now, now), rounds)
         correlation = jnp.clip(divide(covariance, variance), 0, 1)
@@ -80,13 +80,12 @@ class Level(NamedTuple):
         # A jump: two huge residuals in a row agree. It goes no further than the smaller one.
         (size, direction), (last_size, last_direction) = polar(weighted), polar(self.carryover.last)
         smaller = jnp.minimum(size, last_size)
-        least = jnp.minimum(divide(smaller, _JUMP * self.carryover.usual_size), 1e3)
+        least = jnp.minimum(divide(smaller, _JUMP * self.carryover.usual_size), _SUREST)
         agreement = least**2 * jnp.maximum(dot(direction, last_direction), 0)
         jump = (agreement / (1 + agreement)) ** 2 * divide(smaller, size)
 
-        # A trend: the recent residuals lean one way by more than chance. For normal noise, 1.5
-        # makes the lean their squared ratio to the mean absolute residual.
-        lean = jnp.minimum(1.5 * divide(norm(self.recent), spread) ** 2, 1)
+        # A trend: the recent residuals lean one way by more than chance.
+        lean = jnp.minimum(_NORMAL * divide(norm(self.recent), spread) ** 2, 1)
         trend = float(not shares_noise) * jnp.maximum(lean - _CHANCE_TREND, 0)
 
         rows = jnp.minimum(self.rows + weight, max(_ROWS, 2 * batch_size))

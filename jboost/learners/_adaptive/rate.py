@@ -13,8 +13,10 @@ from jboost.learners._offsets import flat
 from jboost.learners._protocol import Feedback
 
 _EARLY_SPEED, _LATE_SPEED = 0.75, 0.01  # the first over √rows, to find a noisy stream out soon
-_PULL = 0.01  # of the log factor towards 0
-_UNCAPPED_ROWS = 32
+_FIRST_ROWS = 20.0  # added to those rows, as the first few agree or differ by chance
+_LARGEST_PUSH = 5.0  # of one row, in twice the typical agreement
+_PULL = 3e-4  # of the log factor towards 0, for each row of a round
+_WIDEST = math.log(100)  # the factor stays within this of 1
 _HURRY_LIMIT = 1.4  # of the log factor; rising fast past it, the leaves would chase a moving level
 _LARGEST_MOVE = 0.5  # of the log factor in one round of many rows
 
@@ -39,13 +41,13 @@ class Rate(NamedTuple):
         size = divide(jnp.sum(jnp.where(live, jnp.abs(agreements), 0)), count)
         typical = blend(self.typical_agreement, size, rows, count)
         # Where many rows meet in a leaf the steps are capped, and nothing else holds the factor.
-        pull = _PULL * max(len(live) / _UNCAPPED_ROWS, 1)
-        pushes = jnp.clip(divide(agreements, 2 * typical), -5, 5) - pull * self.log_factor
+        pushes = jnp.clip(divide(agreements, 2 * typical), -_LARGEST_PUSH, _LARGEST_PUSH)
+        pushes -= _PULL * len(live) * self.log_factor
         push = jnp.sum(jnp.where(live, pushes, 0))
         may_hurry = (push < 0) | (self.log_factor < _HURRY_LIMIT)
-        speed = jnp.where(may_hurry, _EARLY_SPEED * jax.lax.rsqrt(rows + 20), 0)
+        speed = jnp.where(may_hurry, _EARLY_SPEED * jax.lax.rsqrt(rows + _FIRST_ROWS), 0)
         move = jnp.clip(jnp.maximum(speed, _LATE_SPEED) * push, -_LARGEST_MOVE, _LARGEST_MOVE)
-        return Rate(jnp.clip(self.log_factor + move, -math.log(100), math.log(100)), typical)
+        return Rate(jnp.clip(self.log_factor + move, -_WIDEST, _WIDEST), typical)
 
 
 def compare_with_last_steps(

@@ -47,7 +47,6 @@ def observe(
         # Under a loss with no curvature, a residual points to no outcome that could be regressed.
         weights=jnp.where((curvature.steadiness > 0) | (mixer.num_learners == 1), weights, 0),
         rescale=divide(before.curvature.usual_weight, curvature.usual_weight),
-        usual_size=before.level.carryover.usual_size * count**0.5,
         unit=half_width(mixer.decision_set),
     )
     return Observed(

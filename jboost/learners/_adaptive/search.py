@@ -12,6 +12,8 @@ _OBLIQUE_SHARE = 0.8  # of the candidates, which mix two features
 _LEAF_PRIOR = 6.0  # rows added to each leaf's count when a split is scored
 _MERIT_FLOOR = 0.15  # so that a feature which was never chosen is still tried
 _MERIT_MEMORY = 1000.0  # splits
+_LARGEST_CREDIT = 0.25  # how far one renewal may move the merits
+_CLEARANCE = 1e-3  # of an oblique cut from its row, in typical gaps
 _SPREAD_ROWS = 256  # enough to tell the scale of a feature
 
 
@@ -84,7 +86,7 @@ def _draw(
     row = (row * filled.astype(float)).astype(jnp.int32)
     cut = sign * xla.take(columns, (one, row)) + slope * xla.take(columns, (second, row))
     # An oblique cut sits just off its row, or rounding would decide the side of all equal rows.
-    cut -= jnp.where(oblique, 1e-3 * scale, 0)
+    cut -= jnp.where(oblique, _CLEARANCE * scale, 0)
     # Through a missing value, the split tells missing from present.
     cut = jnp.where(jnp.isnan(cut), -jnp.inf, cut)
     return jnp.stack([sign * (one + 1).astype(float), second.astype(float), slope, cut], axis=1)
@@ -94,4 +96,4 @@ def _credit(merits: jax.Array, table: jax.Array, in_use: jax.Array) -> jax.Array
     """Moves the merits towards the features' shares of the new splits. They average about 1."""
     used = jnp.stack([jnp.abs(table[:, 0]) - 1, table[:, 1]]).astype(jnp.int32)
     shares = jnp.zeros_like(merits).at[used].add(1 / used.size, **xla.IN_BOUNDS)
-    return merits + min(used[0].size / _MERIT_MEMORY, 0.25) * (shares * in_use - merits)
+    return merits + min(used[0].size / _MERIT_MEMORY, _LARGEST_CREDIT) * (shares * in_use - merits)

@@ -14,7 +14,6 @@ _SHORTEST_MEMORY = 20.0
 _MOST_ROWS = 2.0**20  # past which the mean stops slowing, since float32 would freeze it
 _DOUBT = 3.0  # a slope that is √_DOUBT standard errors above 0 is believed by half
 _BENEFIT = 1.1  # so that a good model is not shrunk for its first mistakes
-_OUTLIER = 30.0  # usual sizes, at which a residual is clipped; one could drown all the evidence
 
 
 class Parts(NamedTuple):
@@ -41,7 +40,6 @@ class Trial(NamedTuple):
     informed: jax.Array  # (B, action size): false where an outcome is not seen
     weights: jax.Array  # (B,)
     rescale: jax.Array  # converts earlier weights to the unit of these
-    usual_size: jax.Array  # of a residual
     unit: jax.Array  # any length on the scale of the actions, which keeps fourth powers finite
 
 
@@ -73,11 +71,7 @@ class Evidence(NamedTuple):
         A surprise is a claim times its residual. `echo` is the sum of the earlier ones that these
         may be correlated with. Returns the new evidence, and the sum of these surprises.
         """
-        limit = jnp.where(trial.usual_size > 0, _OUTLIER * trial.usual_size, jnp.inf)
-        claims, residuals = (
-            divide(claims, trial.unit),
-            divide(jnp.clip(residuals, -limit, limit), trial.unit),
-        )
+        claims, residuals = divide(claims, trial.unit), divide(residuals, trial.unit)
         surprises = trial.weights * jnp.sum(claims * residuals, axis=1)
         surprise, square = jnp.sum(surprises), jnp.sum(trial.weights * jnp.sum(claims**2, axis=1))
         kept *= trial.rescale
