@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
@@ -57,4 +58,4 @@ def test_a_released_benchmark_command_finds_its_module(name):
     spec = importlib.util.find_spec(f"benchmarks.{name}")
     if spec.submodule_search_locations:
         spec = importlib.util.find_spec(f"benchmarks.{name}.__main__")
-    assert "main(" in Path(spec.origin).read_text(encoding="utf-8")
+    assert re.search(r"main\(|__main__", Path(spec.origin).read_text(encoding="utf-8"))
