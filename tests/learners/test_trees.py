@@ -113,7 +113,7 @@ def test_a_moving_level_is_followed(level, most):
 def test_the_level_jumps_no_further_than_two_residuals_agree():
     def base_after(*last):
         def observe(level, residual):
-            return level.observe(residual[None], jnp.ones(()), 1, jnp.array(500.0), False)
+            return level.observe(residual[None], jnp.ones(()), 1, jnp.array(500.0), False, False)
 
         residuals = jnp.array([1.0, -1.0] * 1000 + list(last))
         return jax.lax.scan(observe, Level.at(jnp.zeros(1)), residuals)[0].base[0]
