@@ -165,10 +165,12 @@ def test_changed_arrays_are_refused_and_a_call_that_failed_leaves_no_claim(tmp_p
 def test_a_damaged_piece_is_played_again(played, tmp_path):
     expected, piece = arrays(simulate(tmp_path)), next(tmp_path.glob("piece-*"))
     piece.write_bytes(piece.read_bytes()[:-9])
+    with pytest.warns(RuntimeWarning, match="truncated"):
+        simulate(tmp_path, seeds=[2, 3])
     played.clear()
     with pytest.warns(RuntimeWarning, match="truncated.*played again"):
-        assert_same(arrays(simulate(tmp_path)), expected)
-    assert sum(played) == LONG
+        assert_same([array[:2] for array in arrays(simulate(tmp_path, seeds=4))], expected)
+    assert sum(played) == 2 * LONG
 
 
 CHILD = """
