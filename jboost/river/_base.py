@@ -11,7 +11,7 @@ from jboost._core import checks
 from jboost._core.types import ArrayLike
 from jboost._estimators import reports
 from jboost._estimators.online.guards import exclusive
-from jboost._estimators.online.lane import MOST_CALLS, Lane
+from jboost._estimators.online.lane import MOST_ROWS, Lane
 from jboost._estimators.online.recipe import Recipe
 from jboost._estimators.records import Checkpointable
 from jboost._estimators.settings import check_seed, check_weights
@@ -104,7 +104,7 @@ class RiverEstimator(Cloneable):
         return prediction
 
     def _predict_in_lane(self, lane: Lane, is_steady: _Test, features: Features) -> Any:
-        waiting = self._unseen_[(position := lane.num_learnt) :]
+        waiting = self._unseen_[(position := len(lane.learnt)) :]
         rows = [*(row for row, _ in waiting), features]
         targets = [self._known(target) for _, target in waiting]
         if len(waiting) > 1 or None in targets or not all(map(is_steady, rows)):
@@ -114,7 +114,7 @@ class RiverEstimator(Cloneable):
     def _predict_in_job(self, features: Features) -> Any:
         prediction, slots = self._play(features)[-1], self._slots_
         if steady := self._model_.steady():
-            self._lane = Lane(steady, slots.size), slots.steady(MOST_CALLS)
+            self._lane = Lane(steady, slots.size), slots.steady(MOST_ROWS)
         return prediction
 
     @exclusive
@@ -135,7 +135,7 @@ class RiverEstimator(Cloneable):
             features = slots.read(x)
             if features.keys() <= slots.taken.keys() and not rows_late():
                 self._unseen_.append((features, target))
-                if len(self._unseen_) >= MOST_CALLS + _LONGEST_QUEUE:
+                if len(self._unseen_) >= MOST_ROWS + _LONGEST_QUEUE:
                     self._uninterrupted(self._play)
                 return
         weights = np.ones(1) if is_usual else check_weights("w", checks.real("w", w))[None]
@@ -186,18 +186,21 @@ class RiverEstimator(Cloneable):
         """Moves the unseen rows into the queue, or past it if a lane has played them."""
         lane, self._lane, unseen = self._lane, None, self._unseen_.copy()
         self._unseen_.clear()
-        if played := lane[0].close() if lane else 0:
-            for features, target in unseen[:played]:
-                self._enqueue(features, target, 1.0)
+        if played := lane[0].close() if lane else []:
+            for context, (features, target) in zip(played, unseen, strict=False):
+                self._slots_.see(features)
+                self._queue_.append((context, [], self._admit(target), 1.0))
             self._play()
-        if unseen := unseen[played:]:
+        if unseen := unseen[len(played) :]:
             weights = self._weigh([target for _, target in unseen], np.ones(len(unseen)))
             for (features, target), weight in zip(unseen, weights.tolist(), strict=True):
                 if weight:
                     self._enqueue(features, target, weight)
 
     def _enqueue(self, features: Features, target: Any, weight: float) -> None:
-        tokens, numbers = self._slots_.tokens(features), self._slots_.context_then_see(features)
+        """A new feature is missing in its first row, as it was when that row was predicted."""
+        tokens, numbers = self._slots_.tokens(features), self._slots_.context(features)
+        self._slots_.see(features)
         self._queue_.append((numbers, tokens, self._admit(target), weight))
 
     def _play(self, query: Features | None = None) -> Any:

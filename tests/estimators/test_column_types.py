@@ -28,7 +28,7 @@ def learnt(dicts, size=8):
     slots = Slots(size, {})
     for x in dicts:
         slots.note(x)
-        slots.context_then_see(slots.read(x))
+        slots.see(slots.read(x))
     return slots
 
 

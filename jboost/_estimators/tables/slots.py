@@ -57,9 +57,9 @@ class Slots(Allotment, DictReader):
                 context[slot.index] = slot.origin.measure(0.0) if slot.has_zero else math.nan
         return context
 
-    def context_then_see(self, features: Features) -> np.ndarray:
-        """A new feature is missing in its first row, as it was when that row was predicted."""
-        context, taken = self.context(features), self.taken
+    def see(self, features: Features) -> None:
+        """Counts a row, and gives slots to its new features. Take its `context` first."""
+        taken = self.taken
         rows = self.rows = self.rows + 1
         new = []
         for name, value in features.items():
@@ -77,7 +77,6 @@ class Slots(Allotment, DictReader):
         elif new:
             new.sort(key=repr)  # a dict's order must not matter
             self._seat((name, _first_slot(features[name], rows)) for name in new)
-        return context
 
     def tokens(self, features: Features) -> list[tuple[int, ...]]:
         """The categories, and the words: keys of numbers that seldom come or that find no slot."""
