@@ -143,7 +143,8 @@ class BanditService(Cloneable, base.Base):
         with np.errstate(over="ignore"):  # too large for float32 reads as infinite
             rows[:count] = self._places_.contexts(candidates)
         draw = self._seed_, self._tickets_.issued % 2**32
-        arm, probability = self._state_.ask(_act, rows, count, *draw).tolist()
+        # The baseline multiplies large matrices, which one kernel does slowly.
+        arm, probability = self._state_.ask(_act, rows, count, *draw, as_kernel=False).tolist()
         return (
             int(arm),
             probability,

@@ -15,6 +15,7 @@ import pytest
 import jboost
 from jboost import learners, river
 from jboost._estimators.online.resident import Resident
+from jboost._kernels import inline
 from jboost._kernels.programs import Compiled
 from jboost.checkpoint import _upgrades
 from jboost.sklearn import OnlineClassifier, OnlineRegressor
@@ -214,3 +215,21 @@ def test_the_size_of_a_file_follows_the_categories_learnt(tmp_path):
         return (tmp_path / "model").stat().st_size
 
     assert size(10) < size(200) < 50_000
+
+
+def test_it_learns_the_same_where_jax_has_no_device_that_runs_inline(rows, monkeypatch):
+    assert inline.device() not in (None, *jax.devices())
+    monkeypatch.setattr(inline, "device", lambda: None)
+    twin = type(rows)()
+    for row in range(30):
+        twin.learn(row)
+    for row in range(1, 30):
+        rows.learn(row)
+    assert twin.predict(30) == rows.predict(30)
+
+
+def test_a_mesh_of_the_caller_changes_nothing(rows):
+    twin = copy.deepcopy(rows)
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))):
+        found = [(rows.predict(row), rows.learn(row)) for row in range(1, 30)]
+    assert found == [(twin.predict(row), twin.learn(row)) for row in range(1, 30)]

@@ -33,7 +33,7 @@ class Lane:
         self.learnt: list[tuple[np.ndarray, np.ndarray]] = []  # each row's context and action
         self._steady, self._width = steady, width
         self._call, self._settings, arrays, self._table = steady.driver.lend(width)
-        self._spans = jax.device_put([np.uint32(1), np.uint32(2)])
+        self._spans = jax.device_put([np.uint32(1), np.uint32(2)], arrays[0].sharding)
         self._setting = jax.enable_x64.value, rows_late()  # for which the program was made
         # The last call: how many rows were learnt before it, its own row, and what it returned.
         self._last: collections.deque = collections.deque([(0, None, (arrays, None))], maxlen=1)

@@ -43,7 +43,7 @@ class Packing:
     def opened(self, arrays: list[jax.Array]) -> PyTree:
         """The tree, outside any program. Its large leaves are the very arrays that are given."""
         count = len(self._joined)
-        return jax.device_put(self.unpack([*map(np.array, arrays[:count]), *arrays[count:]]))
+        return self.unpack([*map(np.array, arrays[:count]), *arrays[count:]])
 
 
 def packing_of(tree: PyTree) -> Packing:

@@ -11,7 +11,7 @@ import numpy as np
 from jboost._core.types import Algorithm, ArrayLike, PyTree, State
 from jboost._estimators.online.packing import Packing, host_copy, packing_of
 from jboost._estimators.records import Record
-from jboost._kernels import loop, options, programs
+from jboost._kernels import inline, loop, options, programs
 from jboost._kernels.programs import Compiled, Program
 from jboost.learners import rows_late
 from jboost.run import upkeep
@@ -82,22 +82,26 @@ class Resident(Record):
         array = np.asarray(output)
         return array, int(array[-2:].item(0)), array.item(-1) > 0
 
-    def ask(self, question: Question, rows: np.ndarray, *integers: int) -> np.ndarray:
+    def ask(
+        self, question: Question, rows: np.ndarray, *integers: int, as_kernel: bool = True
+    ) -> np.ndarray:
         """Computes something from the state, which it leaves as it is."""
         if jax.enable_x64.value != (is_wide := self.dtype is np.float64):
-            return jax.enable_x64(is_wide)(self.ask)(question, rows, *integers)
+            return jax.enable_x64(is_wide)(self.ask)(question, rows, *integers, as_kernel=as_kernel)
         arguments = self._on_device(), self.arrays, rows, np.array(integers, np.uint32)
         if (key := (question, rows.shape)) not in self._programs:
-            self._programs[key] = _asking(self.packings, question).compile(*arguments)
+            program = _asking(self.packings, question, as_kernel)
+            with jax.set_mesh(None):  # the caller's has other devices
+                self._programs[key] = program.compile(*arguments)
         return np.asarray(self._programs[key](*arguments))
 
     def _tend(self) -> None:
         """Does all the upkeep that is due, with the program that `run` has for it."""
-        state, is_due = self.packings[1].opened(self.arrays), True
+        state, is_due = self._moved(self.packings[1].opened(self.arrays)), True
         while is_due:
             state = self._programs["upkeep"](state)
             is_due = bool(upkeep.is_due(self.algorithm, state))
-        self.arrays = jax.device_put(self.packings[1].pack(state, np))
+        self.arrays = self._moved(self.packings[1].pack(state, np))
 
     def _compiled(self, step: Step, table: np.ndarray) -> Compiled | None:
         return self._programs.get((step, table.shape, rows_late()))
@@ -105,7 +109,7 @@ class Resident(Record):
     def _prepare(self, step: Step, table: np.ndarray) -> Compiled:
         """On a CPU, upkeep is a program apart, which another thread compiles meanwhile."""
         arguments = self._on_device(), self.arrays
-        state = self.packings[1].opened(self.arrays)
+        state = self._moved(self.packings[1].opened(self.arrays))
         if is_apart := programs.is_on_one_cpu(arguments) and upkeep.applies(self.algorithm, state):
             self._programs["upkeep"] = upkeep.prepare(self.algorithm, state)
         rounds = _playing(self.packings, step, is_apart).compile(*arguments, table, np.uint32(0))
@@ -115,8 +119,15 @@ class Resident(Record):
         """Loading touches no device, so that a forked worker gets as far as its clear error."""
         if self.settings is None:
             settings = self.packings[0].pack(self.algorithm, np)
-            self.arrays, self.settings = jax.device_put((self.arrays, settings))
+            self.arrays, self.settings = self._moved((self.arrays, settings))
         return self.settings  # type: ignore[return-value]
+
+    def _moved(self, tree: PyTree) -> PyTree:
+        return jax.device_put(tree, self._device)
+
+    @functools.cached_property
+    def _device(self) -> Any:
+        return inline.device()
 
     @functools.cached_property
     def _programs(self) -> dict[object, Any]:
@@ -164,8 +175,8 @@ def _playing(packings: _Packings, step: Step, has_upkeep: bool) -> Program:
 
 
 @functools.cache
-def _asking(packings: _Packings, question: Question) -> Program:
+def _asking(packings: _Packings, question: Question, as_kernel: bool) -> Program:
     def ask(settings: list, arrays: list, rows: jax.Array, integers: jax.Array) -> jax.Array:
         return question(*_unpacked(packings, settings, arrays), rows, integers)
 
-    return Program(ask)
+    return Program(ask, as_kernel=as_kernel)
