@@ -54,16 +54,22 @@ def softmax_mean(
     odds = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=0))[None])[:, None]
     product = functools.partial(jnp.tensordot, axes=1, precision="highest")
 
-    def total(terms: jax.Array) -> jax.Array:
+    def by_products(*terms: jax.Array) -> tuple[jax.Array, ...]:
         """A CPU multiplies by ones several times as fast as it sums, unless it knows them."""
-        ones = jnp.minimum(answers[0] + 1, 1)
-        return jax.lax.platform_dependent(
-            terms, cpu=functools.partial(product, ones), default=lambda terms: terms.sum(axis=0)
-        )[None]
+        said, total = (product(jnp.minimum(answers[0] + 1, 1), part) for part in terms)
+        return said, jnp.broadcast_to(total, said.shape)
 
-    if len(answers) == 1:
-        return total(odds * jnp.where(answers[0, :, None, None] > 0, if_yes, if_no)) / total(odds)
-    return (total(odds * if_no) + product(answers, odds * (if_yes - if_no))) / total(odds)
+    def in_one_launch(*terms: jax.Array) -> tuple[jax.Array, ...]:
+        add = functools.partial(jax.tree.map, jnp.add)
+        return jax.lax.reduce(tuple(jnp.broadcast_arrays(*terms)), (0.0, 0.0), add, (0,))
+
+    is_one_row = len(answers) == 1
+    first = jnp.where(answers[0, :, None, None] > 0, if_yes, if_no) if is_one_row else if_no
+    said, total = jax.lax.platform_dependent(
+        odds * first, odds, cpu=by_products, default=in_one_launch
+    )
+    jumps = 0 if is_one_row else product(answers, odds * (if_yes - if_no))
+    return (said[None] + jumps) / total[None]
 
 
 def once(array: jax.Array) -> jax.Array:
@@ -73,8 +79,12 @@ def once(array: jax.Array) -> jax.Array:
 
 def clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
     """`jnp.clip` in two of a CPU's instructions, since it need not look for NaN in the bounds."""
-    raised = jnp.where(values < lower, lower, values)
-    return jnp.where(raised > upper, upper, raised)
+
+    def by_comparing(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        raised = jnp.where(values < lower, lower, values)
+        return jnp.where(raised > upper, upper, raised)
+
+    return jax.lax.platform_dependent(values, lower, upper, cpu=by_comparing, default=jnp.clip)
 
 
 def sum_over(terms: jax.Array, axis: int = 0) -> jax.Array:

@@ -140,10 +140,11 @@ class Stumps(StackedLearner):
         rounds, count = jnp.maximum(curvature.rows, 1), jnp.sum(live, dtype=float)
         steps = self.learning_rate * jax.lax.rsqrt(rounds) * fit.boosts(curvature.drift)
         steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
-        changes = weights[:, None, None] * steps[None, None] * residuals
+        pulls = weights[:, None, None] * residuals
         decay = 1 - count / (2 * rounds)  # keeps older rounds at 1/√t
         sums = _Sums(
-            decay * total + changes.sum(axis=0), decay * yes + copies.correlate(answers, changes)
+            decay * total + steps[None] * pulls.sum(axis=0),
+            decay * yes + copies.correlate(answers, pulls) * steps[None, None],
         )
 
         unit = divide(jnp.ones(()), half_width(mixer.decision_set))
