@@ -92,7 +92,7 @@ def test_the_loss_is_that_of_the_actions_played(options):
     assert np.ptp(trace.actions) > 0.3
 
 
-@pytest.mark.parametrize("delay", [0, 5])
+@pytest.mark.parametrize("delay", [0, pytest.param(5, marks=pytest.mark.slow)])
 def test_padding_and_pauses_leave_no_trace(delay):
     whole = run(delay=delay, waiting=jboost.Waiting())
     staged = jax.jit(lambda: run(delay=delay, waiting=jboost.Waiting()))()  # 41 rows are padded
