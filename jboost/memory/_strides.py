@@ -47,7 +47,7 @@ class Scores(NamedTuple):
         )
 
     def mean(self, trials: jax.Array) -> jax.Array:
-        return jnp.tensordot(self.shares, trials, 1, precision="highest")
+        return jnp.sum(jax.vmap(jnp.multiply)(self.shares, trials), axis=0)
 
     def observe(self, losses: jax.Array, weights: jax.Array) -> "Scores":
         """Learns the trials' losses in B rows. A row of weight 0 changes nothing."""
@@ -56,5 +56,5 @@ class Scores(NamedTuple):
         excesses = weights[:, None] * (losses - jnp.sum(shares * losses, axis=1, keepdims=True))
         kept = 1 / (1 + jnp.sum(live, dtype=float) / _MEMORY)
         scatter = jnp.sqrt(shares + _LEAST_SHARE) * excesses
-        error = norm(jnp.append(scatter, kept * self.error))
+        error = jnp.hypot(norm(scatter), kept * self.error)
         return Scores(kept * self.excesses + jnp.sum(excesses, axis=0), error)
