@@ -186,6 +186,7 @@ class OnlineBooster(LimitedBooster[OnlineState, OnlineInfo, Stages]):
         mixer = self._mixer(self._surrogate(state.gauge), state.context_form)
         return mixer, learner.start(stack, mixer), learner.predict_stack(stack, contexts, mixer)
 
+    @jax.jit  # a bandit predicts and then learns, and traces this once for both
     def _mixes(self, state: OnlineState, contexts: jax.Array) -> tuple[jax.Array, ...]:
         """W¹ … W^N, x⁰ … x^(N−1), and x^N for each row."""
         mixer, start, weak_actions = self._weak_actions(state, contexts)

@@ -9,6 +9,7 @@ import numpy as np
 from jboost._core import checks, pytree_contexts
 from jboost._core.struct import Struct
 from jboost._core.types import ArrayLike, Scalar, State
+from jboost._kernels import xla
 from jboost.bandit import _decision
 from jboost.bandit._decision import BanditInfo, Decision, Played, is_non_negative
 
@@ -89,9 +90,9 @@ class Bandit(Struct, abc.ABC):
         valid &= is_non_negative(played.weight)
         if not valid.size:
             return state, played.cost, ~valid
-        cost, weight, importance = (
-            jnp.where(valid, value, 0)
-            for value in (played.cost, played.weight, played.decision.importance)
+        values = played.cost, played.weight, played.decision.importance
+        cost, weight, importance = xla.stored(
+            valid.any(), [jnp.where(valid, value, 0) for value in values]
         )
         rows = Played(played.context, played.decision._replace(importance=importance), cost, weight)
         if not valid.ndim:

@@ -1,5 +1,7 @@
 """The loss under which Algorithm 1 estimates the arms' costs."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -10,6 +12,9 @@ from jboost.sets import ConvexSet
 
 class PlayedSquared(Loss):
     """(x[arm] − cost)² on [0, 1]^arms. The target is (true at the arm played, cost in [0, 1])."""
+
+    may_be_nearly_linear: ClassVar[bool] = False
+    may_be_steep: ClassVar[bool] = False
 
     def __call__(self, action: jax.Array, target: Target) -> jax.Array:
         return jnp.sum(_errors(action, target) ** 2)

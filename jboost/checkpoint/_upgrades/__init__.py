@@ -12,6 +12,7 @@ from jboost.checkpoint._upgrades import (
     v1_bandit,
     v1_estimators,
     v1_learners,
+    v2_bandit,
     v2_learners,
     v2_records,
     v2_service,
@@ -25,6 +26,7 @@ _STEPS: dict[int, tuple[Callable[[Node], Node], ...]] = {
     2: (
         v2_learners.upgrade,
         v2_trees.upgrade,
+        v2_bandit.upgrade,
         v2_tables.upgrade,
         v2_service.upgrade,
     ),
