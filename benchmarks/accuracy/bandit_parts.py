@@ -28,7 +28,7 @@ SHARED = {
 FIXED_ARMS = {
     "Optimism of the means": {"_baseline._MEAN_OPTIMISM": 0.0},
     "Means forget": {"_baseline._MEAN_MEMORY": 1e9},
-    "Regressions forget": {"DRIFT": 0.0},
+    "Regressions forget": {"_baseline._DRIFT": 0.0},
 }
 CANDIDATES = {
     "Fitting the first rows again": {"_first_rows._FITS_PER_DOUBLING": 0.0},

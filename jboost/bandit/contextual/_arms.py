@@ -15,7 +15,6 @@ from jboost._kernels.loop import Row
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played, one_hot
 from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
-from jboost.bandit.contextual._terms import Terms
 from jboost.bandit.contextual._units import CostUnits
 from jboost.bandit.evaluation import Evaluation, evaluate, read_log, read_mask, read_rows
 from jboost.learners import WeakLearner
@@ -148,11 +147,6 @@ class ArmBandit(Bandit):
 
     def _units(self, state: ContextualState) -> CostUnits:
         return CostUnits(*self.cost_range) if state.units is None else state.units
-
-    def _first_state(
-        self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None
-    ) -> ContextualState:
-        return self._model.init(key, row, terms).replace(units=CostUnits.first(*self.cost_range))
 
     @property
     def _cost_requirement(self) -> str:

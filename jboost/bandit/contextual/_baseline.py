@@ -21,6 +21,7 @@ from jboost.learners import Regressions
 
 _MEMORY = 1000.0  # rounds, for the noise and the trust
 _MEAN_MEMORY = 4000.0  # rounds, after which a neglected arm is in doubt again
+_DRIFT = 1e-5  # the share of its first uncertainty that a regression regains with each row
 _MEAN_OPTIMISM = 2.0  # standard errors
 _LINEAR_OPTIMISM = 1.0
 _HEAVIEST = 100.0  # times the usual weight, past which rounding would spoil a covariance
@@ -64,7 +65,6 @@ class Baseline(NamedTuple):
     optimism: jax.Array  # in standard errors; stored, so that a saved bandit plays as it did
 
     @classmethod
-    @jax.jit(static_argnums=(0, 1, 2, 3))
     def empty(cls, num_arms: int, num_features: int, kind: type[Terms]) -> Self:
         terms = kind.empty(num_features)
         zero, per_arm, trust = (
@@ -178,18 +178,18 @@ def _regress(
     """Adds the rows to the regressions, which now and then start again from the first rows."""
     old, regressions = baseline.first_rows, baseline.regressions
     if old is None:
-        return baseline._replace(regressions=regressions.observe(terms, weights, costs))
+        return baseline._replace(regressions=regressions.observe(terms, weights, costs, _DRIFT))
     first_rows, kept = old.add(rows, weights[:, 0], costs)
     due = first_rows.stage > old.stage
 
     def go_on() -> Regressions:
-        return regressions.observe(terms, weights, costs)
+        return regressions.observe(terms, weights, costs, _DRIFT)
 
     def start_again() -> Regressions:
         assert isinstance(baseline.terms, ProductTerms)
         fitted = select(due, first_rows.fit(baseline.terms, regressions.prior), regressions)
         others = jnp.where((due & kept)[:, None], 0, weights)
-        return fitted.observe(jnp.where(due, baseline.terms.of(rows), terms), others, costs)
+        return fitted.observe(jnp.where(due, baseline.terms.of(rows), terms), others, costs, _DRIFT)
 
     learnt = jax.lax.cond(in_any_run(due), start_again, go_on)
     return baseline._replace(regressions=learnt, first_rows=first_rows)

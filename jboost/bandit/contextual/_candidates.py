@@ -77,7 +77,9 @@ class CandidateBandit(ArmBandit):
         count = checks.num_rows(context=rows) if pytree_contexts.is_tree(rows) else None
         self._action_shape(rows.shape if count is None else (count, 1))
         terms = ProductTerms if self.baseline else None
-        state = self._first_state(key, jax.tree.map(lambda leaf: leaf[0], rows), terms)
+        state = self._model.init(
+            key, jax.tree.map(lambda leaf: leaf[0], rows), terms, self.cost_range
+        )
         return state.replace(context_shape=(None, *state.context_shape))
 
     @moves_settings

@@ -72,7 +72,9 @@ class ContextualBandit(ArmBandit):
 
     def init(self, key: jax.Array, context: ArrayLike) -> ContextualState:
         """Returns the state before any round. `context` is an example that gives the shape only."""
-        return self._first_state(key, context, LinearTerms if self.baseline else None)
+        return self._model.init(
+            key, context, LinearTerms if self.baseline else None, self.cost_range
+        )
 
     @property
     def _model(self) -> CostModel | PaperModel:

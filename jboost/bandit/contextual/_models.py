@@ -1,7 +1,7 @@
 """The two ways in which a contextual bandit can learn. Both see costs in [0, 1]."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jboost.online import OnlineBooster, OnlineState
 from jboost.sets import Box
 
 _MAX_ROUNDS = 2.0**24  # float32 counts no further
+_Range: TypeAlias = tuple[Scalar, Scalar]
 
 
 @stored_as("bandit.ContextualState")
@@ -68,10 +69,12 @@ class CostModel(NamedTuple):
         costs = Box(np.zeros(outputs), 1.0)
         return cls(OnlineBooster(costs, PlayedSquared(), learner, num_learners, gamma), rule)
 
-    def init(self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None) -> ContextualState:
+    def init(
+        self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None, cost_range: _Range
+    ) -> ContextualState:
         booster = self.booster.init(key, row)
-        sizes = self.booster.decision_set.center.size, math.prod(booster.context_shape)
-        return _first_state(booster, None if terms is None else Baseline.empty(*sizes, terms))
+        outputs = jax.eval_shape(lambda: self.booster.decision_set.center).size
+        return _first_state(booster, cost_range, outputs, terms)
 
     def estimates(self, state: ContextualState, context: jax.Array) -> jax.Array:
         return jnp.clip(self._estimates_and_doubts(state, context)[0].ravel(), 0, 1)
@@ -124,11 +127,13 @@ class PaperModel(NamedTuple):
 
     bandit: BanditBooster
 
-    def init(self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None) -> ContextualState:
+    def init(
+        self, key: jax.Array, row: ArrayLike, terms: type[Terms] | None, cost_range: _Range
+    ) -> ContextualState:
         booster = self.bandit.init(key, row)
         if isinstance(booster, CentredState):
             booster = booster.replace(seen=None)  # the units leave no cost wild
-        return _first_state(booster, None)
+        return _first_state(booster, cost_range, 0, None)
 
     def estimates(self, state: ContextualState, context: jax.Array) -> None:
         return None
@@ -150,8 +155,20 @@ class PaperModel(NamedTuple):
         return state.replace(booster=state.booster.replace(mean_cost=mean))
 
 
-def _first_state(booster: OnlineState, baseline: Baseline | None) -> ContextualState:
-    return ContextualState(booster, baseline, jnp.zeros(()), booster.context_shape)
+def _first_state(
+    booster: OnlineState, cost_range: _Range, outputs: int, terms: type[Terms] | None
+) -> ContextualState:
+    baseline, rounds, units = _others(cost_range, outputs, math.prod(booster.context_shape), terms)
+    return ContextualState(booster, baseline, rounds, booster.context_shape, units)
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _others(
+    cost_range: _Range, outputs: int, features: int, terms: type[Terms] | None
+) -> tuple[Baseline | None, jax.Array, CostUnits]:
+    """All but the booster's state, from one small program."""
+    baseline = None if terms is None else Baseline.empty(outputs, features, terms)
+    return baseline, jnp.zeros(()), CostUnits.first(*cost_range)
 
 
 def _after(state: ContextualState, booster: OnlineState, weights: jax.Array) -> ContextualState:
