@@ -158,8 +158,8 @@ class ArmBandit(Bandit):
     def _learn(self, state: ContextualState, rows: Played) -> tuple[ContextualState, jax.Array]:
         model = self._model
         if state.units is not None:
-            units, change = state.units.observe(rows.cost, rows.weight > 0, self.cost_range)
-            state = model.in_units(state.replace(units=units), change)
+            units = state.units.observe(rows.cost, rows.weight > 0, self.cost_range)
+            state = model.in_units(state, state.units.change_to(units)).replace(units=units)
         return model.learn(state, rows._replace(cost=self._units(state).of(rows.cost)))
 
     @jax.jit

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jboost._core.stored import stored_as
 from jboost._core.struct import select
 from jboost._core.vectors import divide
-from jboost._kernels.xla import in_any_run
+from jboost._kernels import xla
 from jboost.bandit.contextual._first_rows import FirstRows
 from jboost.bandit.contextual._terms import ProductTerms, Terms
 from jboost.bandit.contextual._units import Change
@@ -191,7 +191,7 @@ def _regress(
         others = jnp.where((due & kept)[:, None], 0, weights)
         return fitted.observe(jnp.where(due, baseline.terms.of(rows), terms), others, costs, _DRIFT)
 
-    learnt = jax.lax.cond(in_any_run(due), start_again, go_on)
+    learnt = jax.lax.cond(xla.in_any_run(due), start_again, go_on)
     return baseline._replace(regressions=learnt, first_rows=first_rows)
 
 

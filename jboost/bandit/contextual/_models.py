@@ -11,6 +11,7 @@ from jboost._core.precision import AlgorithmState
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, PyTree, Scalar
+from jboost._kernels import xla
 from jboost.bandit import _decision
 from jboost.bandit._booster import BanditBooster, act_among, learn_among
 from jboost.bandit._decision import Decision, Played
@@ -96,6 +97,7 @@ class CostModel(NamedTuple):
         if state.units is not None and state.baseline is not None:
             # Only the baseline can start again. A booster would shun the arms that it misjudged.
             taught = jnp.where(state.units.will_last(costs), weights, 0)
+        costs, taught = xla.stored(weights.any(), (costs, taught))
         booster, info = self.booster.update_batch(state.booster, contexts, (played, costs), taught)
         weights = jnp.where(info.skipped, 0, weights)
         if state.baseline is not None:
@@ -107,7 +109,9 @@ class CostModel(NamedTuple):
     def in_units(self, state: ContextualState, change: Change) -> ContextualState:
         if state.baseline is None:
             return state
-        return state.replace(baseline=state.baseline.in_units(change))
+        old, is_due = state.baseline, xla.in_any_run((change.factor != 1) | (change.shift != 0))
+        baseline = xla.branch_on_cpu(is_due, lambda: old.in_units(change), lambda: old)
+        return state.replace(baseline=baseline)
 
     def _estimates_and_doubts(
         self, state: ContextualState, context: jax.Array

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jboost._core.stored import stored_as
 from jboost._core.types import Scalar
+from jboost._kernels import xla
 from jboost.bandit._seen_costs import SeenCosts
 
 _FEWEST_COSTS = 5  # by which to judge the stated range
@@ -50,15 +51,19 @@ class CostUnits(NamedTuple):
 
     def observe(
         self, costs: jax.Array, live: jax.Array, stated: tuple[Scalar, Scalar]
-    ) -> tuple["CostUnits", Change]:
+    ) -> "CostUnits":
         """The units change seldom, since a booster must learn each change as it would a drift."""
         assert self.seen is not None
-        seen, width = self.seen.observe(costs, live), self.high - self.low
+        seen = xla.stored(self.high > self.low, self.seen.observe(costs, live))
         (least, most), (low, high) = seen.span, jnp.clip(seen.usual, *stated)
-        is_narrower = (seen.count >= _FEWEST_COSTS) & (high > low) & (_ROOMY * (high - low) < width)
-        low = jnp.where(is_narrower | (least < self.low), jnp.minimum(low, least), self.low)
-        high = jnp.where(is_narrower | (most > self.high), jnp.maximum(high, most), self.high)
+        is_roomy = (high > low) & (_ROOMY * (high - low) < self.high - self.low)
+        is_narrower = is_roomy & (seen.count >= _FEWEST_COSTS)
+        moves = is_narrower | jnp.stack([least < self.low, most > self.high])
+        ends = jnp.where(moves, jnp.stack([low, high]), jnp.stack([self.low, self.high]))
+        return CostUnits(*xla.stored(self.high > self.low, ends), seen)
+
+    def change_to(self, new: "CostUnits") -> Change:
+        width, new_width = self.high - self.low, new.high - new.low
         # x/x need not be exactly 1 on a CPU, and a row of weight 0 must change nothing.
-        factor = 1 + (width - (high - low)) / (high - low)
-        change = Change(factor, (self.low - low) / (high - low), is_narrower)
-        return CostUnits(low, high, seen), change
+        factor = 1 + (width - new_width) / new_width
+        return Change(factor, (self.low - new.low) / new_width, _ROOMY * new_width < width)
