@@ -22,6 +22,7 @@ from jboost.learners._secants import MEMORY, Curvature, check_damping
 # Fitted to the best step on tables from nearly pure noise to none: the limit on a boost under pure
 # noise, and the power of the aims' variance over the squared residual with which it grows.
 _NOISY_BOOST, _CLARITY_POWER = 1.3, 1 / 3
+_LEAST_STEADINESS = 0.25  # about that of a kink; the limit must hold under a flat loss too
 
 
 @stored_as("learners.StumpSums")
@@ -50,16 +51,18 @@ class _Fit(NamedTuple):
         variance, error = (copies.sum_over(x**2, 1) for x in (aims - self.mean[None], residuals))
         return _Fit(*map(blend, self, (aims, variance, error)))
 
-    def boosts(self, drift: jax.Array) -> jax.Array:
+    def boosts(self, curvature: Curvature) -> jax.Array:
         """How much longer each copy's steps are than the first's, shape (N,).
 
         Copy i counts for less than those before it, and could afford i^¼ times the step. But all
         the copies follow one row's noise together, so on a still stream the noise sets a limit.
         """
         longest = np.arange(1, len(self.error) + 1, dtype=self.error.dtype) ** 0.25
-        clarity = jnp.maximum(divide(self.variance, self.error), 1)
+        # Where the secants scatter, the curvature's caution has allowed for the noise already.
+        trust = jnp.maximum(curvature.steadiness, _LEAST_STEADINESS) ** 2
+        clarity = jnp.maximum(divide(self.variance, self.error), 1) / trust
         still = jnp.minimum(longest, _NOISY_BOOST * jnp.exp(_CLARITY_POWER * jnp.log(clarity)))
-        return still + drift * (longest - still)
+        return still + curvature.drift * (longest - still)
 
 
 @stored_as("learners.Stumps")
@@ -138,7 +141,7 @@ class Stumps(StackedLearner):
         played, residuals = xla.stored(live.any(), (copies.swap(played), copies.swap(residuals)))
 
         rounds, count = jnp.maximum(curvature.rows, 1), jnp.sum(live, dtype=float)
-        steps = self.learning_rate * jax.lax.rsqrt(rounds) * fit.boosts(curvature.drift)
+        steps = self.learning_rate * jax.lax.rsqrt(rounds) * fit.boosts(curvature)
         steps *= mixer.gamma / (1 + jnp.sum(weights) * steps)  # implicit: never past the rows
         pulls = weights[:, None, None] * residuals
         decay = 1 - count / (2 * rounds)  # keeps older rounds at 1/√t
