@@ -196,3 +196,10 @@ def scan_packing_scalars(
     for column, (place, dtype) in enumerate(packed.items()):
         leaves[place] = columns[:, column].astype(dtype)
     return carry, structure.unflatten(leaves)
+
+
+def apart_on_gpu(tree: PyTree) -> PyTree:
+    """`tree`, with no fusion across it on a GPU, whose compiler fails on some row scalings."""
+    return jax.lax.platform_dependent(
+        tree, cpu=lambda same: same, default=jax.lax.optimization_barrier
+    )

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jboost._core.struct import over_rows
 from jboost._core.types import Setting, Target
 from jboost._core.vectors import divide, norm
-from jboost._kernels.xla import branch_on_cpu, in_any_run
+from jboost._kernels.xla import apart_on_gpu, branch_on_cpu, in_any_run
 from jboost.extension._costs import CostModel, Costs
 from jboost.extension._evened import EvenedLoss
 from jboost.extension._extended import ExtendedLoss
@@ -146,7 +146,7 @@ class BasedRegression(CostRegression):
         widths, has_units = self._widths
         gradients = over_rows(self.loss.gradient_at, actions, targets) * widths[None]
         within = PlaneOrSpace(self.flat_set, has_units)
-        return Costs(_flat(contexts, 1), _flat(gradients, 1), within)
+        return Costs(_flat(contexts, 1), apart_on_gpu(_flat(gradients, 1)), within)
 
     @property
     def _widths(self) -> tuple[jax.Array, jax.Array]:

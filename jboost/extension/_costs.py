@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jboost._core.stored import stored_as
 from jboost._core.vectors import divide, norm
+from jboost._kernels.xla import apart_on_gpu
 from jboost.extension import _outsize
 from jboost.extension._outsize import Coordinates
 from jboost.learners import LinearModel
@@ -173,7 +174,7 @@ class CostModel(NamedTuple):
         excess = jnp.where(closed, jnp.minimum((gradients - usual) / sizes, _DEAREST), 0)
         ordinary = divide(ordinary, jnp.maximum(sizes, lengths / _outsize.row_limit(self.peaks)))
         surprise = jnp.log(jnp.where(lengths > 0, lengths, sizes)) - jnp.log(sizes)
-        return _Lesson(ordinary, excess, surprise[:, 0], lengths[:, 0] == 0)
+        return apart_on_gpu(_Lesson(ordinary, excess, surprise[:, 0], lengths[:, 0] == 0))
 
     def _outputs(self, costs: Costs, lesson: _Lesson) -> jax.Array:
         log_sizes = self._predict(costs.contexts)[2] + jnp.clip(
