@@ -35,7 +35,7 @@ class EvenedLoss(ExtendedLoss):
         steps = over_rows(self.loss.gradient_at, actions, targets) / self._divisors(actions)
         cuts = jnp.sum(live & (jnp.abs(steps) > _LONGEST_STEP), axis=0, dtype=float)
         doublings = jnp.minimum(cuts, _MOST_DOUBLINGS) - jnp.sum(live, dtype=float) / _HALF_LIFE
-        cushion = jnp.maximum(self._measured.cushion * jnp.exp2(doublings), 1)
+        cushion = jnp.maximum(self._cushion * jnp.exp2(doublings), 1)
         return self.replace(gauge=self._measured._replace(cushion=cushion))
 
     def tamed(
@@ -46,4 +46,8 @@ class EvenedLoss(ExtendedLoss):
 
     def _divisors(self, actions: jax.Array) -> jax.Array:
         curvatures = over_rows(self.loss.curvature_at, jax.lax.stop_gradient(actions))
-        return curvatures + jnp.asarray(self._measured.cushion)[None]
+        return curvatures + self._cushion[None]
+
+    @property
+    def _cushion(self) -> jax.Array:
+        return jnp.asarray(self._measured.cushion)

@@ -78,7 +78,8 @@ class Gauge(NamedTuple):
         has_base = num_features and loss.may_be_nearly_linear
         costs = CostModel.empty(num_features, offset.size) if has_base else None
         cushion = None if loss.curvature_at is None else jnp.ones_like(offset)
-        return cls(*[zero] * 6, offset, jnp.array(False), plane, costs, cushion=cushion)
+        unread = zero, zero, zero, zero, zero, zero, offset, jnp.array(False)
+        return cls(*unread, plane, costs, cushion=cushion)
 
 
 def read(

@@ -122,7 +122,7 @@ class NegativeLogWealth(ArrayLoss):
             most = np.sum(jax.device_get(decision_set.center))
             nothing = _NO_WEALTH * float(decision_set.diameter)
             if most <= nothing:
-                everything = -np.ones(np.shape(decision_set.center))
+                everything = -jnp.ones(np.shape(decision_set.center))
                 most = np.sum(jax.device_get(decision_set.minimize_linear(everything)))
         if most <= nothing:
             raise ValueError(

@@ -60,7 +60,8 @@ class CostUnits(NamedTuple):
         is_narrower = is_roomy & (seen.count >= _FEWEST_COSTS)
         moves = is_narrower | jnp.stack([least < self.low, most > self.high])
         ends = jnp.where(moves, jnp.stack([low, high]), jnp.stack([self.low, self.high]))
-        return CostUnits(*xla.stored(self.high > self.low, ends), seen)
+        low, high = xla.stored(self.high > self.low, ends)
+        return CostUnits(low, high, seen)
 
     def change_to(self, new: "CostUnits") -> Change:
         width, new_width = self.high - self.low, new.high - new.low
