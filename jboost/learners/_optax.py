@@ -1,6 +1,6 @@
 """Gives optax's optimisers one interface: `update(gradients, state, params, value=loss)`."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import optax
 
 from jboost._core.types import PyTree
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 def check(optimizer: Any) -> None:
@@ -62,7 +62,7 @@ def _keeping_slow_weights(optimizer: optax.GradientTransformation) -> Optimizer:
 
 def _seeing_paths(optimizer: Optimizer, module: PyTree) -> Optimizer:
     """Masks go by paths in the module. A checkpoint holds no module, so the state has lists."""
-    layout = jax.tree.structure(module)
+    layout: Any = jax.tree.structure(module)
 
     def is_module(node: PyTree) -> bool:
         try:
@@ -78,7 +78,7 @@ def _seeing_paths(optimizer: Optimizer, module: PyTree) -> Optimizer:
 
     def update(gradients: PyTree, state: PyTree, params: PyTree, **extra: Any) -> PyTree:
         gradients, params = layout.unflatten(gradients), layout.unflatten(params)
-        with_modules = jax.tree.structure(jax.eval_shape(optimizer.init, params))
+        with_modules: Any = jax.tree.structure(jax.eval_shape(optimizer.init, params))
         state = with_modules.unflatten(jax.tree.leaves(state))
         updates, state = optimizer.update(gradients, state, params, **extra)
         return jax.tree.leaves(updates), with_lists(state)

@@ -115,8 +115,9 @@ class Parametric(StackedLearner):
             lambda p: self._outputs(p, stack.shared, contexts, mixer, is_learning=True), params
         )
         lesson = Lesson.of(outputs, curvature, feedback, mixer, self.damping)
+        (gradients,) = backward(lesson.slopes)
         trained = self._training(mixer.as_given(contexts[0])).step(
-            params, moments, *backward(lesson.slopes), lesson
+            params, moments, gradients, lesson
         )
         live = feedback.weights > 0
         seeds = [seed + live.any().astype(seed.dtype) for seed in seeds]
