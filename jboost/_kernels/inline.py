@@ -25,7 +25,8 @@ def _device() -> Any:
     try:
         from jaxlib import xla_client
 
-        (found,) = xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        (found,) = client.devices()
         own, other = jax.device_put(np.float32(1), found), jax.device_put(np.float32(2))
         total = jax.jit(jax.lax.add).lower(own, other).compile()(own, other)
         return found if total.devices() == {found} and float(total) == 3 else None

@@ -34,6 +34,8 @@ _MOVES = [
     ("learners._adaptive.{}", "_kernels.{}", "splits"),
     ("optimizers._{}", "optimizers.{}", "columns"),
     ("sklearn._{}", "_estimators.tables.{}", "frames text_columns"),
+    ("river._{}", "_estimators.tables.{}", "places"),
+    ("sklearn._{}", "sklearn._columns", "tables"),
     ("sklearn._batch_{}", "_estimators.batch.{}", "categories rows times"),
     ("sklearn._batch_{}", "_estimators.batch.ensembles", "fit"),
     ("sklearn._{}", "sklearn._columns", "tables"),

@@ -35,6 +35,8 @@ _Test = Callable[[Features], bool]
 class Cloneable(Checkpointable):
     """River copies a model's attributes one by one, and these are of use only together."""
 
+    _get_params: Callable[[], dict[str, Any]]  # River's
+
     def clone(self, new_params: dict | None = None, include_attributes: bool = False) -> Self:
         """A new model with the same settings, and what was learnt only if `include_attributes`."""
         twin = super().clone(new_params)  # type: ignore[misc]

@@ -153,7 +153,7 @@ class BanditService(Cloneable, base.Base):
 
     def _learn(self, ticket: str, row: np.ndarray, cost: float, weight: float) -> None:
         if skipped := self._step(_update, row, cost, weight)[0] > 0:
-            self._bandit_.raise_if_skipped(skipped, np.asarray(weight))
+            self._bandit_.raise_if_skipped(skipped, jnp.asarray(weight))
         self._tickets_.close(ticket)
 
     def _step(self, step: Step, row: np.ndarray, cost: float = 0, weight: float = 0) -> np.ndarray:

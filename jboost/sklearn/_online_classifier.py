@@ -189,7 +189,7 @@ class OnlineClassifier(ClassifierMixin, OnlineEstimator):
         self._labels_ = labels
 
     def _weigh(self, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        totals = vars(self).setdefault("_class_totals_", ClassTotals())  # version 1 had none
+        totals = self.__dict__.setdefault("_class_totals_", ClassTotals())  # version 1 had none
         return totals.weigh(self.class_weight, labels.tolist(), weights)
 
     def _learn(self, contexts: Contexts, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -148,9 +148,10 @@ class Classification(Record):
 
         def prediction(actions: np.ndarray, labels: list[int]) -> np.ndarray:
             scores = class_coding.probabilities(actions, head.size, count)
+            if calibration is None:
+                return scores[-1]
             weights = np.array([1.0] * len(labels) + [0.0])
-            learnt = calibration and calibration.learn(scores, np.array([*labels, 0]), weights)
-            return (scores if learnt is None else learnt)[-1]
+            return calibration.learn(scores, np.array([*labels, 0]), weights)[-1]
 
         return Steady(
             head.driver, lambda label: coded[label] if label < count else None, prediction

@@ -34,7 +34,8 @@ def _unpacked(node: Node) -> Node:
         case {"dict": [["dict", pairs]]}:
             return {"dict": [_unpacked(pair["tuple"]) for pair in pairs]}
         case {"dict": [["objects" | "strings" as kind, cells]]}:
-            shape, cells = [], [cells]
+            shape: list[int] = []
+            cells = [cells]
             while cells and all(isinstance(row, list) for row in cells):
                 shape, cells = [*shape, len(cells[0])], [cell for row in cells for cell in row]
             return {kind: _unpacked(cells), "shape": shape}

@@ -1,5 +1,7 @@
 """How the estimators read tables, from version 2 to version 3."""
 
+from collections.abc import Callable
+
 from jboost._core.types import Node
 from jboost.checkpoint._upgrades.nodes import instance, rewrite
 
@@ -19,7 +21,7 @@ def _use(count: float, last_request: int) -> Node:
     return instance("estimators.Slot", index=-1, origin=origin, last_row=last_request, rows=count)
 
 
-_RULES = {
+_RULES: dict[str, Callable[..., Node]] = {
     "Layout": lambda **fields: instance("estimators.Layout", **fields, literal=True),
     "Slots": lambda **fields: instance("estimators.Slots", **fields, literal=True),
     "Notation": _notation,
