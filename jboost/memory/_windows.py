@@ -7,8 +7,12 @@ import jax.numpy as jnp
 
 from jboost._core.struct import static
 from jboost._core.types import PyTree, Scalar, Target
+from jboost._core.vectors import divide, norm
 from jboost.losses import Loss
 from jboost.sets import ConvexSet
+
+_WIDEST = 4.0  # times the held loss's own, by which the copies' summed gradients may differ
+_SKIPPED = 16  # one copy in so many, at the start of the stack, is left out of a spread
 
 
 def windows_of(rows: jax.Array, memory: int) -> jax.Array:
@@ -132,4 +136,17 @@ class Settled(Held):
         held = Held(self.loss, self.memory).gradient_at
         slopes = jax.vmap(jax.vmap(lambda point: plane.parallel_part(held(point, target.target))))
         now, then = slopes(jnp.stack([points, target.points]))
-        return target.gradients + jnp.where(target.has_target, now - then, 0)
+        now, then = jnp.where(target.has_target, jnp.stack([now, then]), 0)
+        # The learners read the curvature from how the copies differ. Old differences would pass
+        # for a huge one where the mixes have since drawn together.
+        left = target.gradients - then
+        old, new = _spread(target.points), _spread(points)
+        kept = jnp.where(new < old, divide(new, old), 1)
+        limit = divide(_WIDEST * _spread(now), _spread(left))
+        kept = jnp.where(limit > 0, jnp.minimum(kept, limit), kept)
+        return now + left[-1:] + kept * (left - left[-1:])
+
+
+def _spread(copies: jax.Array) -> jax.Array:
+    """How far the later copies lie from the last. The first few are always far apart."""
+    return norm(jnp.nan_to_num(copies[len(copies) // _SKIPPED :] - copies[-1:]))

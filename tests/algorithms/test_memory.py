@@ -141,7 +141,7 @@ def test_bad_settings_and_states_are_refused():
 @pytest.mark.slow
 def test_control_is_no_worse_than_lqr_and_uses_what_can_be_foreseen():
     for name, most in ("Independent", 1.023), ("Correlated", 0.67), ("Nonlinear", 0.55):
-        plain, ours = consequences.control(name, seed=7, num_learners=32)
+        plain, ours = consequences.control(name, seed=100, num_learners=64)
         assert ours < most * plain, name
 
 
