@@ -89,7 +89,7 @@ def flatten(name: str, form: PyTree, value: PyTree, rows: tuple[int | None, ...]
     """The leaves in JAX's order, joined along one axis, and then the integers' low bytes."""
     is_one_array = jax.tree_util.all_leaves([form]) and not is_tree(value)
     value = checks.arrays(name, list(value) if is_one_array and type(value) is tuple else value)
-    if jax.tree.structure(value) != jax.tree.structure(form):
+    if len({jax.tree.structure(value), jax.tree.structure(form)}) > 1:
         expected, found = jax.tree.structure(form), jax.tree.structure(value)
         raise ValueError(f"{name} must have the example's structure {expected}, got {found}")
     parts, low_bytes = [], []

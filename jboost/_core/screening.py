@@ -11,7 +11,9 @@ from jboost._core import checks, flatness, memory, pytree_contexts
 from jboost._core.struct import Struct, over_rows
 from jboost._core.types import ArrayLike, PyTree, Scalar, Target
 
-_State, _Info, _Stages = TypeVar("_State"), TypeVar("_Info"), TypeVar("_Stages")
+_State = TypeVar("_State")
+_Info = TypeVar("_Info")
+_Stages = TypeVar("_Stages")
 
 # Settings live on the host and checks read flags back, even when all the data is on the device.
 _moves_settings = jax.transfer_guard("allow")
@@ -52,8 +54,8 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
     """The public methods of an online booster. Each checks its arguments for a compiled one."""
 
     if TYPE_CHECKING:
-        _init = _predict = _predict_batch = _round = _stages = _stage_gradients = Any
-        _play = _predict_within = _read_sets = _require_sound = Any
+
+        def __getattr__(self, name: str) -> Any: ...  # the compiled methods of a subclass
 
         @property
         def loss(self) -> Any: ...

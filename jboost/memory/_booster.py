@@ -278,6 +278,7 @@ class MemoryBooster(OnlineBooster):
             raise ValueError(f"state was made with other settings: it has a memory of {memory}")
         super()._check_layout(state)
 
+    @jax.jit
     def _stage_gradients(self, state: Any, contexts: jax.Array, targets: Target) -> Any:
         if self.memory > 1:
             raise TypeError("with a memory, an action's gradient needs the targets of later rounds")

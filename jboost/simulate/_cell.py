@@ -184,9 +184,10 @@ def _met(rows: Row, is_scored: bool = True) -> Row:
 def _soundness(algorithm: Algorithm, rows: Row, at: jax.Array) -> Soundness | None:
     if not isinstance(algorithm, LimitedBooster):
         return None
-    limits = jax.tree.map(lambda leaf: leaf[at], (rows.within, rows.mask))
-    within = read_sets(algorithm.decision_set, *limits, ())
-    return within and Soundness.of(algorithm.decision_set, within, within.center)
+    within, mask = jax.tree.map(lambda leaf: leaf[at], (rows.within, rows.mask))
+    if (within := read_sets(algorithm.decision_set, within, mask, ())) is None:
+        return None
+    return Soundness.of(algorithm.decision_set, within, within.center)
 
 
 def _totals(is_counted: jax.Array, marks: jax.Array, terms: PyTree) -> jax.Array | None:

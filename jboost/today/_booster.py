@@ -1,6 +1,6 @@
 """Plays a booster's round inside today's set."""
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,13 @@ from jboost.sets import ConvexSet, Face
 from jboost.today._masks import MaskedTarget, filled, masked
 from jboost.today._sets import Soundness, read_sets
 
-_State, _Info, _Stages = TypeVar("_State"), TypeVar("_Info"), TypeVar("_Stages")
+_State = TypeVar("_State")
+_Info = TypeVar("_Info")
+_Stages = TypeVar("_Stages")
 
 
 class LimitedBooster(ScreenedBooster[_State, _Info, _Stages]):
     """Adds `within` and `mask` to a booster whose own round knows nothing of them."""
-
-    if TYPE_CHECKING:
-        _mixes = _action = _surrogate = Any
 
     @jax.jit
     def _play(
