@@ -29,10 +29,10 @@ ROWS = (
         [("Over VW", MEAN)],
     ),
     (
-        "[Speed of 1,000 `RandomTrees`](docs/speed.md#beside-c)",
+        "[Speed of the default learner at N = 1,000](docs/speed.md#beside-c)",
         "yardstick",
-        "{} times the time of a plain C loop",
-        [("Ratio",)],
+        "{} times the time of a plain C loop of the cheapest tree booster",
+        [("Ratio", "Learning with `AdaptiveTrees()`")],
     ),
 )
 

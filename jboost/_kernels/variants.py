@@ -89,6 +89,7 @@ def _batch(arrays: Sequence[Any], axes: Sequence[int | None], **params: Any) -> 
 
 variant_p.def_impl(_first_form)
 variant_p.def_abstract_eval(lambda *_, jaxpr, form: jaxpr.out_avals)
+variant_p.to_lojax = _first_form  # type: ignore[method-assign]  # later JAX asks, if it holds an opaque call
 ad.primitive_jvps[variant_p] = _jvp
 batching.primitive_batchers[variant_p] = _batch
 mlir.register_lowering(variant_p, mlir.lower_fun(_first_form))

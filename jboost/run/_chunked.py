@@ -17,6 +17,7 @@ from jboost.run.delay import Waiting
 from jboost.run.plan import Carry, Plan, play_all, row_keys
 
 _MOST_ROWS, _MOST_BYTES = 8192, 2**20  # of a chunk, unless the user says
+_STATE_OVER_CHUNK = 8
 _PROGRESS_STEPS = 50
 _ROWS_A_WAIT = 64  # an accelerator makes the host wait each time that a loop may end
 
@@ -165,7 +166,9 @@ def _chunk_rows(plan: Plan, state: State, rows: Row, chunk_size: int | None, uni
     if plan.record is not None:
         record = functools.partial(rounds.recorded, plan.record)
         row_bytes += memory.size_in_bytes(jax.eval_shape(record, plan.algorithm, state, row))
-    return _round_up(min(_MOST_ROWS, _MOST_BYTES // row_bytes), unit)
+    # Each chunk copies the state, so a large state has large chunks.
+    most_bytes = max(_MOST_BYTES, memory.size_in_bytes(state) // _STATE_OVER_CHUNK)
+    return _round_up(min(_MOST_ROWS, most_bytes // row_bytes), unit)
 
 
 def _round_up(rows: float, unit: int) -> int:

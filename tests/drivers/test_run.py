@@ -7,6 +7,7 @@ import pickle
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -234,6 +235,23 @@ def test_a_sweep_of_any_real_setting_compiles_once(state):
         totals |= {run(0.2), run(np.float32(0.3)), run(np.float64(0.4))}
     assert not compiled
     assert len(totals) == 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_may_hold_python_numbers_keys_and_one_array_twice():
+    class Odd(drivers.RunningMean):
+        def init(self, key, context):
+            twice = jnp.zeros(2)
+            return 0, 0.0, key, twice, twice
+
+        def update(self, state, context, target):
+            learnt, info = super().update(state, context, target)
+            return (*learnt, *state[2:]), info
+
+    first = drivers.start(Odd())
+    after, _ = jboost.run(Odd(), first, CONTEXTS, TARGETS, chunk_size=10)
+    assert_close(after[:2], (TARGETS.sum(), ROWS))
+    assert_same(after[3:], first[3:])
 
 
 def test_a_baseline_with_only_the_three_methods_is_kept_from_padding_and_bad_rows():
