@@ -1,7 +1,7 @@
 """All that stands between a caller and an online booster's round: checks, guards and screening."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -54,8 +54,16 @@ class ScreenedBooster(Struct, abc.ABC, Generic[_State, _Info, _Stages]):
     """The public methods of an online booster. Each checks its arguments for a compiled one."""
 
     if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...  # the compiled methods of a subclass
+        _init: ClassVar[Any]
+        _predict: ClassVar[Any]
+        _predict_batch: ClassVar[Any]
+        _round: ClassVar[Any]
+        _stages: ClassVar[Any]
+        _stage_gradients: ClassVar[Any]
+        _play: ClassVar[Any]
+        _predict_within: ClassVar[Any]
+        _read_sets: ClassVar[Any]
+        _require_sound: ClassVar[Any]
 
         @property
         def loss(self) -> Any: ...

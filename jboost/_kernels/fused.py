@@ -18,6 +18,7 @@ from jboost._core import checks
 from jboost._core.types import Jaxpr, PyTree
 from jboost._kernels import native
 
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _fused_p = core.Primitive("jboost_fused")
 _fused_p.multiple_results = True
 _verdicts: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
@@ -44,7 +45,7 @@ def _bind(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         results = _fused_p.bind(*operands, jaxpr=jaxpr)
     else:
         results = jax.checkpoint(core.jaxpr_as_fun(jaxpr), prevent_cse=False)(*operands)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _merge(is_second: Sequence[bool], first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
@@ -126,7 +127,7 @@ def _compiles(jaxpr: Jaxpr) -> bool:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
         try:
             with jax.core.eval_context(), jax.default_device("cpu"):
-                native.checked(trial.lower(*shapes)).compile({"xla_backend_optimization_level": 0})
+                native.checked(trial.lower(*shapes)).compile(_UNOPTIMISED)
         except Exception:  # a fault of the function's own is raised again by the ordinary program
             _verdicts[jaxpr] = False
     return _verdicts.setdefault(jaxpr, True)

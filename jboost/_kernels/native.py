@@ -106,7 +106,7 @@ def _all_read(arguments: dict[int, jax.Array]) -> tuple[dict[int, jax.Array], ja
         return jax.lax.select(never, jax.lax.full_like(array, 0), array) if is_small else array
 
     flags = (variants.never(bits(array)) for array in arguments.values())
-    never = functools.reduce(jax.lax.bitwise_or, flags, np.False_)
+    never: Any = functools.reduce(jax.lax.bitwise_or, flags, np.False_)  # type: ignore[arg-type]
     never = jax.lax.while_loop(lambda flag: flag, jax.lax.bitwise_not, never)  # so it is read once
     return {place: later(array) for place, array in arguments.items()}, never
 
@@ -129,7 +129,7 @@ def _largest_work(jaxpr: Jaxpr, in_loop: bool) -> int:
         inner = list(core.jaxprs_in_params(params))
         if name == "jboost_variant":  # it has a form that suits a kernel
             continue
-        if params.get("name") == _keep_out_of_kernels.__name__:
+        if params.get("name") == "_keep_out_of_kernels":
             return _MOST_WORK + 1
         if name == "cond":  # any branch but the one for this device may be rare
             devices = params.get("branches_platforms") or ()

@@ -77,7 +77,7 @@ class Program:
         @functools.wraps(self._function)
         def kernel(*arguments: PyTree) -> PyTree:
             results = native.as_kernel(traced.jaxpr, has_options=True)(*jax.tree.leaves(arguments))
-            return jax.tree.structure(traced.out_info).unflatten(results)
+            return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
         is_light = self._as_kernel and native.is_light(traced.jaxpr)
         if as_kernel and is_light:

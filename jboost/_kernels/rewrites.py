@@ -34,7 +34,7 @@ def for_kernel(jaxpr: Jaxpr, avoids_library: bool) -> Jaxpr:
     option can stop that, `avoids_library` gives them forms that XLA keeps to itself.
     """
     again = functools.partial(for_kernel, avoids_library=avoids_library)
-    if jaxpr is not getattr(jaxpr, "jaxpr", jaxpr):  # older releases wrap it with its constants
+    if id(jaxpr) != id(getattr(jaxpr, "jaxpr", jaxpr)):  # older JAX wraps it with its constants
         return jaxpr.map_jaxpr(again)
 
     def inside(param: Any) -> Any:
@@ -104,7 +104,7 @@ def _scatter_by_windows(
         if len(turns) < len(looped):
             axis = looped[len(turns)]
             return count_up(grid[axis], lambda turn, x: loop(turns | {axis: turn}, x), table)
-        choices = ([turns[a]] if a in turns else range(size) for a, size in enumerate(grid))
+        choices: Any = ([turns[a]] if a in turns else range(size) for a, size in enumerate(grid))
         return functools.reduce(write, itertools.product(*choices), table)
 
     def write(table: jax.Array, turns: tuple[jax.Array, ...]) -> jax.Array:

@@ -32,7 +32,7 @@ def in_kernel(form: Callable[..., PyTree]) -> Callable[[_Function], _Function]:
         def call(*arrays: jax.Array) -> PyTree:
             found = traced(*map(jax.typeof, arrays))
             results = variant_p.bind(*arrays, jaxpr=found.jaxpr, form=form)
-            return jax.tree.structure(found.out_info).unflatten(results)
+            return jax.tree.unflatten(jax.tree.structure(found.out_info), results)
 
         return cast(_Function, call)
 

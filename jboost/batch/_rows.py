@@ -71,7 +71,8 @@ def _screen(
     def screen(target: Target) -> tuple[Target, jax.Array]:
         target, valid = loss.screen_target(target, center.shape)
         value, gradient = loss.value_at(center, target), loss.gradient_at(center, target)
-        value = 0 if isinstance(loss, Linear) else value  # the centre may be forbidden
+        if isinstance(loss, Linear):  # the centre may be forbidden
+            value = jnp.zeros(())
         return target, valid & jnp.isfinite(value + jnp.sum(gradient**2))
 
     targets, good_targets = jax.vmap(screen)(targets)

@@ -92,7 +92,7 @@ class CostRegression(Surrogate):
 
         if self._is_linear and needs_corner is True:
             return corner()
-        is_corner = self.applies & self._is_flat & needs_corner
+        is_corner = jnp.asarray(self.applies & self._is_flat & needs_corner)
         if decision_set.projection_is_costly:
             return jax.lax.cond(is_corner | is_new, corner, lambda: decision_set.project(point))
         return branch_on_cpu(is_corner, corner, lambda: decision_set.project(point))

@@ -97,7 +97,7 @@ class LinearModel(NamedTuple):
             return part.reshape(-1, _FITTED_PARTS, *part.shape[1:]).swapaxes(0, 1)
 
         def learn(model: LinearModel, part: tuple) -> tuple[LinearModel, None]:
-            return LinearModel._learn(model, *part, 1.0), None
+            return LinearModel._learn(model, part[0], part[1], part[2], 1.0), None
 
         return jax.lax.scan(learn, fresh, tuple(map(deal, data)))[0]
 

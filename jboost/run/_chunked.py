@@ -141,7 +141,9 @@ def _advance(unit: int, has_upkeep: bool) -> programs.Program:
             step, shape = functools.partial(jax.lax.scan, step), (unit // plan.batch_size, *shape)
         rows, trace = loop.in_rounds((chunk, trace), *shape)
         with upkeep.postponed(has_upkeep):
-            carry, trace, start = loop.play_rounds(step, carry, rows, *span[:2], is_due, trace)
+            carry, trace, start = loop.play_rounds(
+                step, carry, rows, span[0], span[1], is_due, trace
+            )
         span = jnp.array([start, span[1], is_due(carry)], span.dtype)
         return carry, loop.flatten(trace, 1 + len(shape), len(chunk.weight)), span
 

@@ -56,7 +56,7 @@ class Plan(Struct):
             state, entry = rounds.play(self.algorithm, carry.state, row)
             after = Carry(state, None)
         else:
-            late, entry = delay.play_late(self.algorithm, carry, row)
+            late, entry = delay.play_late(self.algorithm, (carry.state, carry.queue), row)
             after = Carry(*late)
         if self.record is not None:
             records = rounds.recorded(self.record, self.algorithm, carry.state, row)

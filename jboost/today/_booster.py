@@ -1,6 +1,6 @@
 """Plays a booster's round inside today's set."""
 
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ _Stages = TypeVar("_Stages")
 
 class LimitedBooster(ScreenedBooster[_State, _Info, _Stages]):
     """Adds `within` and `mask` to a booster whose own round knows nothing of them."""
+
+    if TYPE_CHECKING:
+        _mixes: ClassVar[Any]
+        _action: ClassVar[Any]
+        _surrogate: ClassVar[Any]
 
     @jax.jit
     def _play(

@@ -64,8 +64,8 @@ def _unpacked(numbers: jax.Array, size: int, features: int) -> Statistics:
         jax.eval_shape(lambda: Statistics.empty(jnp.zeros(size), features))
     )
     parts = jax.lax.split(numbers, [shape.size for shape in shapes])
-    return layout.unflatten(
-        part.reshape(like.shape) for part, like in zip(parts, shapes, strict=True)
+    return jax.tree.unflatten(
+        layout, (part.reshape(like.shape) for part, like in zip(parts, shapes, strict=True))
     )
 
 
