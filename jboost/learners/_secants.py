@@ -23,6 +23,7 @@ _PROBES = 16  # copies, spread along the stack, that measure the curvature
 _NEGLIGIBLE = 3e-3  # of the largest gradient: one below this counts as 0
 _WILD = 10.0  # a row whose gradient is this many times any other's sets no scale
 _ROUNDING = 16.0  # rounding errors, within which two mixes are one point and give no secant
+_CLEAR = 100.0  # the same once there is a secant, which rougher ones would only blur
 _FORGETTING = 1e-4  # a row, for the largest gradients
 _CAUTION = 2.0  # times the secants' scatter, added to their mean on a still stream
 # Correlations of successive gradients: what chance gives a still stream, and what shows full drift.
@@ -196,7 +197,8 @@ class Curvature(NamedTuple):
         moves = jnp.where(informed[:, 1:] | informed[:, :-1], jnp.diff(points, axis=1), 0)
         travel = jnp.sum(moves**2, axis=(1, 2))
         secant = divide(jnp.sum(jnp.diff(gradients, axis=1) * moves, axis=(1, 2)), travel)
-        rounding = _ROUNDING * jnp.finfo(points.dtype).eps * points[:, 1:]
+        errors = jnp.where(self.secants > 0, _CLEAR, _ROUNDING)
+        rounding = errors * jnp.finfo(points.dtype).eps * points[:, 1:]
         return secant, (travel > jnp.sum(rounding**2, axis=(1, 2))) & jnp.isfinite(secant)
 
     def _inverse(self, scales: jax.Array, mixer: Mixer, caution: Scalar) -> jax.Array:

@@ -13,7 +13,7 @@ from jboost.losses import Loss
 from jboost.run import _chunked, rounds
 from jboost.run.delay import Waiting
 from jboost.run.plan import Plan, play_all
-from jboost.today import read_sets
+from jboost.today import LimitedBooster, check_takes_masks, read_sets
 
 _SMALLEST_SHORTENED = 128  # rows; up to here short streams share the compilation of long ones
 
@@ -159,6 +159,8 @@ def _check_rows(
         loss.warn_about_targets(targets)
     rounds.check_takes_limits(algorithm, masks, within)
     if masks is not None:
+        if isinstance(algorithm, LimitedBooster):
+            check_takes_masks(algorithm.decision_set if within is None else within)
         masks = rounds.check_masks(masks, targets if rounds.is_bandit(algorithm) else None, count)
     if within is not None:
         read_sets(getattr(algorithm, "decision_set", None), within, None, (count,))

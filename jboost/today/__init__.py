@@ -6,6 +6,6 @@ a mask also hides the costs of the coordinates that it leaves out.
 
 from jboost.today._booster import LimitedBooster
 from jboost.today._masks import completed, filled
-from jboost.today._sets import Soundness, read_sets
+from jboost.today._sets import Soundness, check_takes_masks, read_sets
 
-__all__ = ["LimitedBooster", "Soundness", "completed", "filled", "read_sets"]
+__all__ = ["LimitedBooster", "Soundness", "check_takes_masks", "completed", "filled", "read_sets"]

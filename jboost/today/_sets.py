@@ -33,15 +33,19 @@ def read_sets(
             raise ValueError(f"within must hold actions of shape {shape}, got {found}")
     if masks is None:
         return within
-    simplex = decision_set if within is None else within
-    if not isinstance(simplex, Simplex | CappedSimplex):
-        raise TypeError(
-            f"a booster takes masks on a Simplex or a CappedSimplex, not a {type(simplex).__name__}"
-            ": pass today's set as within="
-        )
+    simplex = check_takes_masks(decision_set if within is None else within)
     masks = checks.floats_in_place("mask", masks, (*rows, simplex.dim))
     checks.refuse_unless(((masks == 0) | (masks == 1)).all(axis=-1), "mask", "true or false")
     return Face(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, rows), simplex), masks != 0)
+
+
+def check_takes_masks(simplex: ConvexSet | None) -> Simplex | CappedSimplex:
+    if not isinstance(simplex, Simplex | CappedSimplex):
+        raise TypeError(
+            f"a booster takes no masks on a {type(simplex).__name__}, only masks on a Simplex or a "
+            "CappedSimplex: pass today's set as within="
+        )
+    return simplex
 
 
 class Soundness(NamedTuple):

@@ -307,11 +307,14 @@ def test_a_copy_and_its_original_each_go_on_bit_for_bit(model, clean, duplicate)
 def test_learning_reuses_the_state_and_does_not_grow_it(model):
     def addresses():
         arrays = model._models_[0][0].driver.arrays
-        return [(a.unsafe_buffer_pointer(), a.shape) for a in arrays if a.size > 100]
+        # The first array joins all the small leaves, and is made again at each renewal.
+        return [a.shape for a in arrays], [
+            a.unsafe_buffer_pointer() for a in arrays if a.size > 256
+        ]
 
     before = addresses()
     model.partial_fit(X[:700], Y[:700])
-    assert addresses() == before != []
+    assert addresses() == before and before[1]
 
 
 def test_an_interrupt_leaves_a_whole_number_of_rows_learnt(monkeypatch, request):
