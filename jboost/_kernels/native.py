@@ -25,6 +25,7 @@ from jboost._kernels import rewrites, variants
 # Past this many numbers in one operation, XLA's threads and libraries gain more than they cost.
 _MOST_WORK = 2**18
 _MOST_SCALAR_WORK = 2**12  # and past this many, where a kernel would take them one at a time
+_SMALL = 4  # numbers, as in a setting or the bounds of a loop
 _TOUCH_A_PART = ("scatter", "dynamic_update_slice")  # their result is the whole table
 _MOVE_NOTHING = ("reshape", "squeeze", "stop_gradient", "convert_element_type", "copy")
 # These need XLA's runtime. Some would fail only once they were run.
@@ -79,7 +80,16 @@ def as_kernel(jaxpr: Jaxpr, has_options: bool = False) -> Callable[..., list[jax
             given = [passed[p] if p in passed else next(empty) for p in range(len(arguments))]
             return function(*given), never
 
-        return _metadata_call()(kernel, xla_cpu_small_call="true", inlineable="false")(passed)[0]
+        results, never = _metadata_call()(kernel, xla_cpu_small_call="true", inlineable="false")(
+            passed
+        )
+        # JAX would drop the flag, and the reading of the arguments, if no result depended on it.
+        place = min(
+            filter(lambda p: _is_numbers(results[p]), range(len(results))),
+            key=lambda p: results[p].size,
+        )
+        results[place] = _after(never, results[place])
+        return results
 
     return call
 
@@ -101,14 +111,19 @@ def _all_read(arguments: dict[int, jax.Array]) -> tuple[dict[int, jax.Array], ja
     def bits(array: jax.Array) -> jax.Array:
         return jax.random.key_data(array) if checks.is_key(array) else array
 
-    def later(array: jax.Array) -> jax.Array:
-        is_small = array.size == 1 and not checks.is_key(array)
-        return jax.lax.select(never, jax.lax.full_like(array, 0), array) if is_small else array
-
     flags = (variants.never(bits(array)) for array in arguments.values())
     never: Any = functools.reduce(jax.lax.bitwise_or, flags, np.False_)  # type: ignore[arg-type]
     never = jax.lax.while_loop(lambda flag: flag, jax.lax.bitwise_not, never)  # so it is read once
-    return {place: later(array) for place, array in arguments.items()}, never
+    small = {place: x for place, x in arguments.items() if _is_numbers(x) and x.size <= _SMALL}
+    return arguments | {place: _after(never, x) for place, x in small.items()}, never
+
+
+def _after(never: jax.Array, array: jax.Array) -> jax.Array:
+    return jax.lax.select(never, jax.lax.full_like(array, 0), array)
+
+
+def _is_numbers(array: jax.Array) -> bool:
+    return bool(array.size) and array.dtype != float0 and not checks.is_key(array)
 
 
 @functools.cache

@@ -49,7 +49,9 @@ class SplitTable(NamedTuple):
         table, rows = jax.lax.stop_gradient((self.table, rows))
         if len(rows) <= _FEW_ROWS:
             return jnp.stack([_slots_of_one(table, row) for row in rows])
-        return leaves_of(table, rows.T).T + first_slots(len(table), table.shape[2])[None]
+        unrolled = functools.partial(leaves_of, unroll=True)  # a GPU then launches one kernel
+        leaves = jax.lax.platform_dependent(table, rows.T, cpu=leaves_of, default=unrolled)
+        return leaves.T + first_slots(len(table), table.shape[2])[None]
 
 
 def passed(tests: jax.Array, columns: jax.Array) -> jax.Array:
@@ -59,13 +61,14 @@ def passed(tests: jax.Array, columns: jax.Array) -> jax.Array:
     return sign * first + slope * second >= cut
 
 
-def leaves_of(table: jax.Array, columns: jax.Array) -> jax.Array:
+def leaves_of(table: jax.Array, columns: jax.Array, unroll: bool = False) -> jax.Array:
     """Each tree's leaf for each row, shape (trees, rows)."""
 
     def descend(leaves: jax.Array, tests: jax.Array) -> tuple[jax.Array, None]:
         return 2 * leaves + passed(tests, columns).astype(jnp.int32), None
 
-    return jax.lax.scan(descend, jnp.zeros((table.shape[2], columns.shape[1]), jnp.int32), table)[0]
+    roots = jnp.zeros((table.shape[2], columns.shape[1]), jnp.int32)
+    return jax.lax.scan(descend, roots, table, unroll=unroll)[0]
 
 
 def slots_from(outcomes: jax.Array) -> jax.Array:

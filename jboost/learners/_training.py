@@ -12,7 +12,7 @@ from jboost._core import checks
 from jboost._core.struct import select
 from jboost._core.types import PyTree, Scalar
 from jboost._core.vectors import divide
-from jboost._kernels import native
+from jboost._kernels import copies, native
 from jboost.learners import _optax
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import half_width, to_actions, to_offsets
@@ -109,7 +109,7 @@ def _adam(
     squares = jax.tree.map(
         lambda v, g: v + second.astype(v.dtype) * (g * g - v), squares, gradients
     )
-    time = jnp.maximum(count[0], 1).astype(float)  # the same in every copy
+    time = copies.once(jnp.maximum(count[0], 1).astype(float))  # the same in every copy
     first, second = (-1 / jnp.expm1(time * math.log1p(-share)) for share in _SHARES)
     rate = live * step * first
 

@@ -226,6 +226,9 @@ def test_a_kernel_may_ignore_its_arguments():
     assert compiled.is_kernel and compiled(*arguments) == 2
     assert asks_for_a_kernel(fused(function), *arguments)
     assert jax.jit(fused(function))(*arguments) == 2
+    numbers = jnp.arange(9)  # so that no argument is small
+    assert_same(programs.Program(function)(numbers, numbers), numbers)
+    assert_same(jax.jit(fused(function))(numbers, numbers), numbers)
 
 
 def test_each_compiler_option_stands_alone():
