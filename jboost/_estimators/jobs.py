@@ -38,7 +38,7 @@ _FLAGS: tuple[Any, ...] = (
 _own = threading.local()  # each caller has one worker, so that separate models learn side by side
 
 
-class Job:
+class Call:
     """A call that is made once, and whole."""
 
     def __init__(self, function: Callable[[], Any]) -> None:
@@ -51,7 +51,7 @@ class Job:
         self._running = threading.Lock()
         self._running.acquire()
 
-    def result(self, announce: Callable[["Job"], None]) -> Any:
+    def result(self, announce: Callable[["Call"], None]) -> Any:
         """What the call returns or raises. An interruption is raised too, once the call is over.
 
         Whoever is told of the job by `announce` must `finish` it before looking at the model.

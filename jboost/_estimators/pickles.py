@@ -38,12 +38,12 @@ class _ByValue:
 
 
 def _can_pickle(value: object, owner: object) -> bool:
-    class Trial(pickle.Pickler):
+    class Prober(pickle.Pickler):
         def persistent_id(self, part: object) -> str | None:
             return "owner" if part is owner else None  # an attribute may point back at it
 
     try:
-        Trial(io.BytesIO()).dump(value)
+        Prober(io.BytesIO()).dump(value)
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
     return True

@@ -12,7 +12,7 @@ from typing import Any, Self, dataclass_transform
 from jboost._core.stored import stored_as
 from jboost._core.types import Node
 from jboost._estimators import pickles
-from jboost._estimators.jobs import Job
+from jboost._estimators.jobs import Call
 from jboost.checkpoint import freeze, thaw, upgraded
 
 
@@ -29,7 +29,7 @@ class Checkpointable:
     """Saves the constructor's arguments, and the learnt attributes, whose names end in `_`."""
 
     __slots__ = ("_job", "_lock")  # so that they are not among the attributes that are copied
-    _job: Job | None
+    _job: Call | None
     _lock: threading.RLock
 
     def __new__(cls, *arguments: object, **options: object) -> Self:
@@ -89,7 +89,7 @@ class Checkpointable:
 
     def _uninterrupted(self, change: Callable[..., Any], *arguments: object) -> Any:
         """Makes a change whole or not at all, whatever a signal handler raises meanwhile."""
-        job = Job(functools.partial(change, *arguments))
+        job = Call(functools.partial(change, *arguments))
         return job.result(functools.partial(setattr, self, "_job"))
 
     def _settle(self) -> None:

@@ -12,7 +12,6 @@ from jboost._core.features.scaling import Scaler
 from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import PyTree, Scalar
-from jboost._kernels import draws
 from jboost.learners._mixing import Mixer
 from jboost.learners._offsets import flat
 from jboost.learners._protocol import Feedback, Stack, StackedLearner
@@ -99,7 +98,7 @@ class Parametric(StackedLearner):
         params = jax.vmap(lambda key: _trainable(self.init_fn(key, given)))(keys)
         shared: tuple[PyTree, ...] = Scaler.empty(context.size), Curvature.empty()
         if self._key_parameter is not None:
-            shared += (draws.seed_of(key),)
+            shared += (jax.random.bits(key, (1,), jnp.uint32),)  # far apart for nearby seeds
         return Stack(shared, self._training(given).start(params))
 
     def predict_stack(self, stack: Stack, contexts: jax.Array, mixer: Mixer) -> jax.Array:

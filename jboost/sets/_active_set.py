@@ -27,7 +27,7 @@ class Constraints(NamedTuple):
     is_equation: jax.Array  # an equation is a pair of rows, and is never let go
 
 
-class Face(NamedTuple):
+class HeldRows(NamedTuple):
     """The rows that are held, and a direction for each of `size` slots.
 
     The free slots' directions are an orthonormal basis of the face. A held slot's is at right
@@ -51,7 +51,7 @@ class Face(NamedTuple):
         rows, bounds = constraints.rows[self.indices], constraints.bounds[self.indices]
         return jnp.where(self.is_held[:, None], rows, 0), jnp.where(self.is_held, bounds, 0)
 
-    def refined(self, rows: jax.Array) -> tuple["Face", jax.Array]:
+    def refined(self, rows: jax.Array) -> tuple["HeldRows", jax.Array]:
         """Corrects the directions for the held `rows`, and bounds their error, as Skeel does.
 
         An entry within its error becomes exactly 0, or a huge cost would multiply the noise.
@@ -63,7 +63,7 @@ class Face(NamedTuple):
         errors = _rounding(sizes) + matmul(jnp.where(self.is_held[None], sizes, 0), doubts)
         return self._replace(directions=_beyond(directions, errors)), errors
 
-    def holding(self, index: jax.Array, rates: jax.Array) -> "Face":
+    def holding(self, index: jax.Array, rates: jax.Array) -> "HeldRows":
         """Holds one more row, which rises at these `rates` along the directions.
 
         Householder's reflection leaves the row to one free direction. It mixes only those that
@@ -76,21 +76,21 @@ class Face(NamedTuple):
         own = divide(matmul(self.directions, unit), length)
         others = reflected - jnp.outer(own, jnp.where(self.is_held, rates, 0))
         directions = jnp.where(is_new[None], own[:, None], others)
-        return Face(directions, self.is_held | is_new, jnp.where(is_new, index, self.indices))
+        return HeldRows(directions, self.is_held | is_new, jnp.where(is_new, index, self.indices))
 
-    def freeing(self, slot: jax.Array) -> "Face":
+    def freeing(self, slot: jax.Array) -> "HeldRows":
         own, is_freed = self.directions[:, slot], jnp.arange(len(self.is_held)) == slot
         free = self.directions - self.inverse
         for _ in range(2):  # rounding in a coordinate with large units may outweigh all the rest
             own = polar(own - matmul(free, matmul(own, free)))[1]
         others = self.directions - jnp.outer(own, matmul(own, self.inverse))
         directions = jnp.where(is_freed[None], own[:, None], others)
-        return Face(directions, self.is_held & ~is_freed, self.indices)
+        return HeldRows(directions, self.is_held & ~is_freed, self.indices)
 
 
 class Walk(NamedTuple):
     point: jax.Array
-    face: Face
+    face: HeldRows
     arrivals: jax.Array  # moves in a row that met no constraint
     stuck: jax.Array  # the last move had no length
     done: jax.Array
@@ -178,7 +178,7 @@ def _walk(
         room = jnp.where(blocks, divide(slack, rates), jnp.inf)
         return jnp.argmin(room).astype(jnp.int32), jnp.min(room), move
 
-    def advance(at: Walk, length: jax.Array, move: jax.Array, narrower: Face) -> Walk:
+    def advance(at: Walk, length: jax.Array, move: jax.Array, narrower: HeldRows) -> Walk:
         is_blocked = length < (jnp.inf if linear else 1)
         return at._replace(
             point=at.point + jnp.where(is_blocked, length, 0 if linear else 1) * move,
@@ -192,7 +192,7 @@ def _walk(
         return ~(at.done | at.unbounded | jnp.isnan(aim).any()) & (at.steps < max_iterations)
 
     no, none = jnp.array(False), jnp.int32(0)
-    first = Walk(start, Face.whole(start.size), none, no, no, no, none)
+    first = Walk(start, HeldRows.whole(start.size), none, no, no, no, none)
     return jax.lax.while_loop(unfinished, step, first)
 
 

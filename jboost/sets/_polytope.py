@@ -12,7 +12,7 @@ from jboost._core.stored import stored_as
 from jboost._core.struct import static
 from jboost._core.types import ArrayLike, Scalar
 from jboost._core.vectors import divide, norm, polar
-from jboost.sets._active_set import Constraints, Face, Walk, solve
+from jboost.sets._active_set import Constraints, HeldRows, Walk, solve
 from jboost.sets._base import ConvexSet
 from jboost.sets._iterative import matmul, probe_plane, reported
 
@@ -142,7 +142,7 @@ def _survey(constraints: Constraints) -> _Survey:
 
     def reach(axis: jax.Array) -> tuple[Walk, jax.Array]:
         walk = farthest(axis)
-        return walk._replace(face=Face.whole(0)), walk.magnitudes(constraints)  # a face is large
+        return walk._replace(face=HeldRows.whole(0)), walk.magnitudes(constraints)  # a face is large
 
     walks, magnitudes = jax.lax.map(reach, axes)
     widths = jnp.diag(walks.point[:size]) - jnp.diag(walks.point[size:])

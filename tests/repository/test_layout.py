@@ -54,6 +54,7 @@ def test_no_private_name_is_imported_from_another_package():
         for path, node in nodes(ast.ImportFrom)
         for alias in node.names
         if alias.name.startswith("_")
+        and not alias.name.endswith("__")
         and not node.level
         and node.module != "jboost"
         and tuple(node.module.split(".")[:2]) != path.parts[:2]

@@ -14,7 +14,7 @@ from jboost._kernels import loop
 from jboost._kernels.loop import Row
 from jboost.bandit._base import Bandit, moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played, one_hot
-from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.contextual._models import ArmModel, ContextualState, PaperModel
 from jboost.bandit.contextual._units import CostUnits
 from jboost.bandit.evaluation import Evaluation, evaluate, read_log, read_mask, read_rows
 from jboost.learners import WeakLearner
@@ -108,7 +108,7 @@ class ArmBandit(Bandit):
 
     @property
     @abc.abstractmethod
-    def _model(self) -> CostModel | PaperModel: ...
+    def _model(self) -> ArmModel | PaperModel: ...
 
     @property
     def weak_learner(self) -> WeakLearner:

@@ -14,7 +14,7 @@ from jboost.bandit._base import moves_settings
 from jboost.bandit._decision import NO_ARM, Decision, Played
 from jboost.bandit.contextual._arms import ArmBandit, check_settings
 from jboost.bandit.contextual._exploration import InverseGap, PaperScheme, check_exploration
-from jboost.bandit.contextual._models import ContextualState, CostModel
+from jboost.bandit.contextual._models import ArmModel, ContextualState
 from jboost.bandit.contextual._terms import ProductTerms
 from jboost.learners import WeakLearner
 
@@ -101,8 +101,8 @@ class CandidateBandit(ArmBandit):
         return state.replace(baseline=state.baseline.without(features != 0))
 
     @property
-    def _model(self) -> CostModel:
-        return CostModel.of(1, self.learner, self.num_learners, self.gamma, self.exploration)
+    def _model(self) -> ArmModel:
+        return ArmModel.of(1, self.learner, self.num_learners, self.gamma, self.exploration)
 
     def _action_shape(self, context_shape: tuple[int, ...]) -> tuple[int, ...]:
         if len(context_shape) != 2 or not context_shape[0]:

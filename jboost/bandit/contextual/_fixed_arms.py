@@ -9,7 +9,7 @@ from jboost._core.types import ArrayLike, Scalar, Setting
 from jboost.bandit._booster import BanditBooster
 from jboost.bandit.contextual._arms import ArmBandit, check_settings
 from jboost.bandit.contextual._exploration import PaperScheme, check_exploration
-from jboost.bandit.contextual._models import ContextualState, CostModel, PaperModel
+from jboost.bandit.contextual._models import ArmModel, ContextualState, PaperModel
 from jboost.bandit.contextual._terms import LinearTerms
 from jboost.learners import AdaptiveTrees, WeakLearner
 from jboost.losses import Linear
@@ -77,13 +77,13 @@ class ContextualBandit(ArmBandit):
         )
 
     @property
-    def _model(self) -> CostModel | PaperModel:
+    def _model(self) -> ArmModel | PaperModel:
         size, rule = (self.num_learners, self.gamma), self.exploration
         if isinstance(rule, PaperScheme):
             learner = AdaptiveTrees() if self.learner is None else self.learner
             booster = OnlineBooster(self.decision_set, Linear(), learner, *size)
             return PaperModel(BanditBooster(booster, rule.explore, estimate=rule.estimate))
-        return CostModel.of(self.num_arms, self.learner, *size, rule)
+        return ArmModel.of(self.num_arms, self.learner, *size, rule)
 
     def _action_shape(self, context_shape: tuple[int, ...]) -> tuple[int, ...]:
         return (self.num_arms,)

@@ -47,7 +47,7 @@ class ContextualState(AlgorithmState):
         return self.booster.context_form
 
 
-class CostModel(NamedTuple):
+class ArmModel(NamedTuple):
     """Algorithm 1 estimates each arm's cost, and a rule explores around the estimates.
 
     With fixed arms a context is one row, and the booster gives a cost for each arm. With
