@@ -142,7 +142,7 @@ def _survey(constraints: Constraints) -> _Survey:
 
     def reach(axis: jax.Array) -> tuple[Walk, jax.Array]:
         walk = farthest(axis)
-        return walk._replace(face=HeldRows.whole(0)), walk.magnitudes(constraints)  # a face is large
+        return walk._replace(face=HeldRows.whole(0)), walk.magnitudes(constraints)  # it is large
 
     walks, magnitudes = jax.lax.map(reach, axes)
     widths = jnp.diag(walks.point[:size]) - jnp.diag(walks.point[size:])

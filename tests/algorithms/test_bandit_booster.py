@@ -106,6 +106,7 @@ def test_regret_per_round_falls():
     assert regrets[2] < regrets[0] / 2
 
 
+@pytest.mark.slow
 def test_the_default_learner_keeps_its_pace_when_most_losses_are_zero():
     contexts = np.random.default_rng(0).normal(size=(6000, 2))
     costs = 1 - np.eye(3)[np.digitize(contexts[:, 0], [-0.43, 0.43])]

@@ -53,6 +53,7 @@ def test_decides_well_whatever_is_added_to_all_costs(decision_set, loss):
     np.testing.assert_allclose(shifted, actions, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_portfolio_stops_short_of_a_corner_where_that_grows_faster():
     # Where the first feature is positive the stock gains 10% or loses 9.5%, and Kelly's share is
     # 0.26. Elsewhere it only loses.
@@ -64,6 +65,7 @@ def test_a_portfolio_stops_short_of_a_corner_where_that_grows_faster():
     np.testing.assert_allclose(batch.predict(state, contexts[[0, -1]])[:, 0], [0.263, 0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_steep_loss_is_stable_in_a_loose_set():
     counts = np.random.default_rng(0).poisson(np.exp(3 + 3 * X[:, 0]))
     batch = booster(sets.Box(-10.0, 10.0), losses.Custom(lambda a, t: jnp.exp(a) - t * a))

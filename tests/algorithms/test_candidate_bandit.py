@@ -115,6 +115,7 @@ def test_counts_share_compilations_and_one_state():
     )
 
 
+@pytest.mark.slow
 def test_a_log_with_no_probabilities_gives_a_policy_that_evaluation_recognises():
     arms = np.random.default_rng(1).integers(COUNT, size=ROUNDS)
     state, _ = BANDIT.warm_start(start(), CONTEXTS, arms, COSTS[np.arange(ROUNDS), arms])

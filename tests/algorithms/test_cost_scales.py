@@ -79,6 +79,7 @@ CLOSURES = {
 
 @pytest.mark.parametrize("name", CLOSURES)
 @pytest.mark.parametrize("method", [online, batch])
+@pytest.mark.slow
 def test_an_extreme_cell_leaves_the_other_choices_as_good(method, name):
     rows, cells, cost, foreseen = CLOSURES[name]
     costs, means = changed(MEANS + NOISE, rows, cells, cost), changed(MEANS, foreseen, cells, cost)

@@ -36,6 +36,7 @@ def regret(problem, booster):
     return decisions.regret(problem, lambda p: np.asarray(play(booster, p.contexts, p.costs)[1]))
 
 
+@pytest.mark.slow
 def test_linear_costs_are_learnt_as_well_as_by_regression_and_better_than_by_the_theorem(x64):
     problem = decisions.polynomial("", general_set("routes"), ROWS, seed=0)
     ours = regret(problem, booster_for(problem.decision_set, losses.Linear()))

@@ -81,6 +81,7 @@ def test_other_shapes_of_set_are_checked(whole, build, good, bad):
 
 
 @pytest.mark.parametrize("loss", [losses.Linear(), losses.Squared()])
+@pytest.mark.slow
 def test_masked_coordinates_get_nothing_and_teach_nothing(loss):
     booster = jboost.OnlineBooster(sets.Simplex(3), loss, learners.Ridge(), 4)
     state = booster.init(KEY, CONTEXTS[0])

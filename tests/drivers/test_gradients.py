@@ -83,6 +83,7 @@ def test_a_gradient_through_a_kink_is_that_of_a_wide_difference():
         assert coverage == pytest.approx(0.8, abs=0.04)
 
 
+@pytest.mark.slow
 def test_descent_on_the_settings_helps_on_a_stream_that_it_did_not_see(x64):
     def booster(logs):
         learning_rate, penalty, gamma = np.exp(logs)

@@ -106,6 +106,7 @@ def rows_met(algorithm, state, context, target):
 
 @pytest.mark.parametrize("stream", [drivers.regression(), noisy, gappy, adversary, Tank(0.3, 0.1)])
 @pytest.mark.filterwarnings("ignore:.*bad targets were skipped")
+@pytest.mark.slow
 def test_each_run_s_hull_regret_is_against_the_rows_that_it_met(stream):
     baseline = drivers.Scored()
     options = {"seeds": 2, "settings": {"prior": [1.0, 9.0]}, "num_rounds": ROWS, "num_points": 2}

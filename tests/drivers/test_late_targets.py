@@ -71,6 +71,7 @@ def test_a_short_last_round_does_no_harm():
     assert max(error(257), error(258), error(300)) <= error(256) < 0.5
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_can_say_that_it_is_late():
     learner = learners.AdaptiveTrees(depth=3, window=32, candidates=4)
     booster = jboost.OnlineBooster(sets.Box(-1.0, 1.0), losses.Squared(), learner, 8)

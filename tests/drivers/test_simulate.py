@@ -204,6 +204,7 @@ def test_an_accelerator_batches_the_whole_grid_in_loops_of_a_fixed_length(monkey
     ]
 
 
+@pytest.mark.slow
 def test_a_grid_is_the_same_under_jit_without_jit_and_under_a_mesh():
     def regret(shift):  # the comparator closes over what is traced
         result = jboost.simulate(

@@ -61,6 +61,7 @@ def error_boosted(learner, num_learners, **options):
     [learners.Damped(Network()), learners.Parametric(init, apply, optimizer=optax.sgd(STEP))],
     ids=["Damped", "Parametric"],
 )
+@pytest.mark.slow
 def test_a_boosted_network_is_no_worse_than_one_alone(learner, num_learners):
     assert error_boosted(learner, num_learners) <= error_alone()
 

@@ -75,6 +75,7 @@ def test_an_environment_gives_such_contexts():
 
 
 @pytest.mark.parametrize("has_candidates", [False, True])
+@pytest.mark.slow
 def test_bandits_take_them(has_candidates):
     settings = {"learner": learners.Ridge(), "num_learners": 4}
     bandit = (

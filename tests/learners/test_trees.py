@@ -154,6 +154,7 @@ def test_a_rare_class_counts_for_its_weight():
 
 
 @pytest.mark.parametrize("name", ["AdaptiveTrees", "RandomTrees"])
+@pytest.mark.slow
 def test_rows_that_meet_in_a_leaf_do_not_overshoot_together(name):
     algorithm, (contexts, targets) = booster(name), stream()
     run = quick_jit(functools.partial(jboost.run, algorithm, start(algorithm), batch_size=100))
