@@ -10,19 +10,22 @@ from jax.interpreters import ad, batching, mlir
 
 from jboost._kernels import variants
 
+_BLOCK = 64  # the longest side of a triangular product
 _SHIFTS = 8  # that one pass adds
 
 
 def sums_before(rows: jax.Array) -> jax.Array:
     """For rows of shape (..., count, width), the sum of those before each."""
-    return _sums_before_p.bind(rows, form=_by_shifts)
+    is_one_block = rows.size == rows.shape[-2] <= _BLOCK  # then a kernel rounds as `update` does
+    return _sums_before_p.bind(rows, form=_by_products if is_one_block else _by_shifts)
 
 
 def _by_products(rows: jax.Array) -> jax.Array:
     """By triangular products, since `cumsum` is slow on a CPU."""
     *runs, count, width = rows.shape
     # A block size that divides the count saves a pad, which is slow too.
-    size = count if count <= 64 else min(range(16, 65), key=lambda n: (-count % n > 0, abs(n - 36)))
+    sizes = range(_BLOCK // 4, _BLOCK + 1)
+    size = count if count <= _BLOCK else min(sizes, key=lambda n: (-count % n > 0, abs(n - 36)))
     blocks = jnp.pad(rows.mT.reshape(-1, count), ((0, 0), (0, -count % size)))
     blocks = blocks.reshape(len(blocks), -1, size)
     sums = jnp.matmul(blocks, np.triu(np.ones((size, size), rows.dtype), 1), precision="highest")

@@ -73,7 +73,7 @@ def state():
     return every_learner.clean_run("Ridge")[0]
 
 
-def test_run_equals_predict_and_update_by_hand(x64):
+def test_run_equals_predict_and_update_by_hand():
     state, actions = every_learner.start(BOOSTER), []
     for context, target in zip(CONTEXTS[:30], TARGETS[:30], strict=True):
         actions.append(BOOSTER.predict(state, context))

@@ -40,7 +40,7 @@ CASES = [
 SETTLED = [
     ("version-2", name)
     for name in ("bandit-booster", "bandit-paper", "online-default-linear", "online-least-squares")
-]
+] + [("version-3", "online-memory")]
 LEARN_ON = [
     pytest.param(*case.values, marks=pytest.mark.slow)
     if re.search("frame|default", case.values[1])  # full-sized models
