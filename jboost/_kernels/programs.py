@@ -20,6 +20,11 @@ class Compiled(NamedTuple):
     function: Any  # a `jax.stages.Compiled`, except for traced arguments or several devices
     is_kernel: bool
 
+    @property
+    def is_compiled(self) -> bool:
+        """If so, its results are never traced."""
+        return isinstance(self.function, jax.stages.Compiled)
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)
 

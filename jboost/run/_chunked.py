@@ -120,7 +120,7 @@ def _play_chunk(
     advance = ready()
     while True:
         carry, trace, span = advance(plan, carry, trace, chunk, span)
-        if checks.is_traced(span):
+        if not advance.is_compiled and checks.is_traced(carry, trace, span):
             raise _ClosesOverTracer
         if tend is None or not jax.device_get(span)[2]:
             return carry, chunks.part(trace, 0, count)

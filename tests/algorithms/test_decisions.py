@@ -185,8 +185,11 @@ def test_a_steep_loss_is_learnt_in_a_loose_set(loss):
     booster = booster_for(sets.Box(-30.0, 30.0), loss).replace(num_learners=128)
     assert np.abs(play(booster, contexts, counts)[1] - log_rates)[1000:].mean() < 0.2
     if isinstance(loss, losses.Custom):
+        log_rates += 8  # here a bound on one wild gradient is no longer enough
+        counts = rng.poisson(np.exp(log_rates)).astype(float)
+        guarded = np.abs(play(booster, contexts, counts)[1] - log_rates)[1000:].mean()
         unguarded = play(booster.replace(loss=Unguarded(poisson)), contexts, counts)[1]
-        assert np.abs(unguarded - log_rates)[1000:].mean() > 1
+        assert np.abs(unguarded - log_rates)[1000:].mean() > max(guarded, 1)
 
 
 def test_a_row_of_weight_0_or_a_bad_one_leaves_the_measurements_alone():

@@ -65,9 +65,11 @@ def test_a_gradient_through_a_kink_is_that_of_a_wide_difference():
     contexts = rng.normal(size=(4, 2000, 3))
     targets = contexts @ [0.8, -0.5, 0.3] + 0.3 * rng.normal(size=(4, 2000))
 
-    def loss(log_rate, contexts, targets):
+    def loss(log_rate, contexts, targets, delta=None):
         learner = learners.Ridge(0.1 * jnp.exp(log_rate))
-        booster = jboost.OnlineBooster(sets.Box(-5.0, 5.0), losses.Pinball(0.8), learner, 8)
+        booster = jboost.OnlineBooster(
+            sets.Box(-5.0, 5.0), losses.Pinball(0.8), learner, 8, delta=delta
+        )
         trace = jboost.run(
             booster, booster.init(jax.random.key(0), contexts[0]), contexts, targets
         )[1]
@@ -80,7 +82,7 @@ def test_a_gradient_through_a_kink_is_that_of_a_wide_difference():
     for rows in zip(contexts, targets, strict=True):
         low, (_, slope, coverage), high = (value_and_slope(x, *rows) for x in (-0.25, 0.0, 0.25))
         assert 0.5 < slope / (2 * (high[0] - low[0])) < 2
-        assert coverage == pytest.approx(0.8, abs=0.04)
+        assert abs(coverage - loss(0.0, *rows, delta=1e-3)[1]) < 0.02  # which is not rounded
 
 
 @pytest.mark.slow

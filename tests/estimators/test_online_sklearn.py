@@ -49,7 +49,7 @@ def test_grid_search_over_a_pipeline(kind, rows):
 @pytest.mark.slow
 def test_a_grid_search_reaches_the_fields_of_the_learner():
     search = GridSearchCV(
-        OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__max_step": [0.01, 1.0]}, cv=2
+        OnlineRegressor(num_learners=NUM_LEARNERS), {"learner__max_step": [0.001, 1.0]}, cv=2
     )
     # Few rows, since with more the refitted leaves make up for small steps.
     assert search.fit(*regression(100)).best_estimator_.learner.max_step == 1.0
