@@ -17,8 +17,8 @@ _UNROLLED = 16  # terms of a sum that still compile quickly as one loop
 def apply(rows: jax.Array, matrices: jax.Array) -> jax.Array:
     """B rows (B, k) times each copy's matrix (k, m, N): shape (B, m, N)."""
     chex.assert_shape(matrices, (rows.shape[1], None, None))
-    products = jnp.matmul(rows, jax.lax.collapse(matrices, 1), precision="highest")
-    return products.reshape(len(rows), *matrices.shape[1:])
+    # Flattening the matrices first would gather copies that are split across devices.
+    return jnp.tensordot(rows, matrices, axes=1, precision="highest")
 
 
 def correlate(rows: jax.Array, errors: jax.Array) -> jax.Array:

@@ -73,16 +73,28 @@ def state():
     return every_learner.clean_run("Ridge")[0]
 
 
-def test_run_equals_predict_and_update_by_hand():
+def by_hand_and_by_run():
     state, actions = every_learner.start(BOOSTER), []
     for context, target in zip(CONTEXTS[:30], TARGETS[:30], strict=True):
         actions.append(BOOSTER.predict(state, context))
         BOOSTER.predict(state, np.full(4, 2e19))  # asking about an outlier changes nothing
         state, info = BOOSTER.update(state, context, target)
         assert_close((info.action, info.loss), (actions[-1], (actions[-1] - target) ** 2))
-    assert_close(
-        (state, np.array(actions)), every_learner.play(BOOSTER, CONTEXTS[:30], TARGETS[:30])
-    )
+    return (state, np.array(actions)), every_learner.play(BOOSTER, CONTEXTS[:30], TARGETS[:30])
+
+
+@pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12),
+    reason="A scan and a lone step round differently, and the first secants magnify that to 1e-4.",
+    raises=AssertionError,
+    strict=False,
+)
+def test_run_equals_predict_and_update_by_hand():
+    assert_close(*by_hand_and_by_run())
+
+
+def test_in_double_precision_every_number_of_the_state_agrees(x64):
+    assert_close(*by_hand_and_by_run(), tolerance=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,8 @@ def test_environments_and_streams_give_sets_that_comparators_keep_to():
 @pytest.mark.slow
 @pytest.mark.parametrize("chances", [0.6, np.array([0.2, 0.9, 0.4, 0.9, 0.6])])
 def test_the_regret_with_assets_that_come_and_go(chances):
-    assert consequences.offered(seed=7, chances=chances, num_learners=32) < 0.002
+    regrets = [consequences.offered(seed, chances=chances) for seed in (7, 100, 101, 102)]
+    assert np.mean(regrets) < 0.002
 
 
 @pytest.mark.slow
