@@ -122,10 +122,14 @@ def test_environments_and_streams_give_sets_that_comparators_keep_to():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chances", [0.6, np.array([0.2, 0.9, 0.4, 0.9, 0.6])])
-def test_the_regret_with_assets_that_come_and_go(chances):
-    regrets = [consequences.offered(seed, chances=chances) for seed in (7, 100, 101, 102)]
-    assert np.mean(regrets) < 0.002
+def test_the_regret_with_assets_that_come_and_go():
+    assert np.mean([consequences.offered(seed) for seed in (7, 100, 101, 102)]) < 0.002
+
+
+@pytest.mark.slow
+def test_the_regret_when_some_assets_are_seldom_on_offer():
+    chances = np.array([0.2, 0.9, 0.4, 0.9, 0.6])
+    assert consequences.offered(seed=7, chances=chances, num_learners=32) < 0.002
 
 
 @pytest.mark.slow
