@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 
 def scan_rows(
-    step: Step, carry: PyTree, rows: PyTree, batch_size: int | None = None, count: Scalar = None
+    step: Step, carry: PyTree, rows: PyTree, batch_size: int | None = None
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan`, with a gradient that keeps about √T carries and computes the others again.
 
@@ -43,18 +43,13 @@ def scan_rows(
         carry: Its first value.
         rows: A `Row` of T rows. Any pytree will do if `step` does no harm to repeat a row.
         batch_size: If given, `step` takes and returns this many rows at once.
-        count: If given, the loop stops after this many rows, and later results mean nothing. It
-            may be traced, so that all counts share a compilation, but there is then no gradient.
     """
     length, batch = checks.num_rows(rows=rows), () if batch_size is None else (batch_size,)
     num_rounds = -(-length // math.prod(batch))
-    shape = (_square_blocks(num_rounds) if count is None else (num_rounds,)) + batch
+    shape = _square_blocks(num_rounds) + batch
     rows = pad(rows, math.prod(shape))
     rows = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), rows)
-    if count is None:
-        carry, (results, _) = scan_blocks(step, carry, rows, shape[:2])
-    else:
-        carry, results, _ = play_rounds(step, carry, rows, 0, -(-count // math.prod(batch)))
+    carry, (results, _) = scan_blocks(step, carry, rows, shape[:2])
     return carry, flatten(results, len(shape), length)
 
 
